@@ -1,0 +1,56 @@
+"""A conditional for costly work that few lanes need at a time."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+_LANES_PER_SERVED_LANE = 16
+
+
+def rarely(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> T:
+    """Return `work(state, *arguments)` if `needed`, and else `state`.
+
+    Under `vmap`, `lax.cond` would do the work in every lane. This gathers the lanes that
+    need it, a sixteenth at a time. `work` must not close over traced values.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def one_lane(needed: Array, state: T, arguments: Any) -> T:
+        return jax.lax.cond(needed, work, lambda state, *_: state, state, *arguments)
+
+    @one_lane.def_vmap
+    def many_lanes(lanes: int, batched: Any, needed: Array, state: T, arguments: Any) -> tuple:
+        def spread(leaf: Array, has_lanes: bool) -> Array:
+            return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
+
+        needed, state = jax.tree.map(spread, (needed, state), tuple(batched[:2]))
+        flags = (jax.tree.map(lambda _: True, state), *batched[2])
+        serve_rows = jax.vmap(work, in_axes=jax.tree.map(lambda x: 0 if x else None, flags))
+        width = max(1, lanes // _LANES_PER_SERVED_LANE)
+
+        def serve(carry: tuple[Array, T]) -> tuple[Array, T]:
+            waiting, state = carry
+            (chosen,) = jnp.nonzero(waiting, size=width, fill_value=lanes)
+            rows = jax.tree.map(
+                lambda leaf, has_lanes: leaf.at[chosen].get(mode="clip") if has_lanes else leaf,
+                (state, *arguments),
+                flags,
+            )
+            state = jax.tree.map(
+                lambda leaf, row: leaf.at[chosen].set(row, mode="drop"), state, serve_rows(*rows)
+            )
+            return waiting.at[chosen].set(False, mode="drop"), state
+
+        return jax.lax.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1], flags[0]
+
+    return one_lane(needed, state, arguments)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """Select between two small pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

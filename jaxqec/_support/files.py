@@ -1,0 +1,52 @@
+"""Files that are whole or absent, and NumPy archives read without unpickling."""
+
+import contextlib
+import os
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+PathLike = str | os.PathLike[str]
+PARTIAL_SUFFIX = ".partial"
+
+
+@contextlib.contextmanager
+def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
+    """Open a file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(path)
+    text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    if target.exists() and not target.is_file() and not target.is_dir():
+        with open(target, mode, **text) as stream:  # A pipe or a device cannot be replaced.
+            yield stream
+        return
+    target = target.resolve()
+    partial = target.with_name(f".{target.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    try:
+        with open(partial, mode, **text) as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(partial, target)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
+    """Return the arrays of an `.npz` archive, or raise `ValueError` if it is damaged."""
+    with open(path, "rb") as file:
+        try:
+            # Reading an array can stop short of the end, where its checksum is compared.
+            if (name := zipfile.ZipFile(file).testzip()) is not None:
+                raise ValueError(f"{name} fails its checksum")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return {name: np.asarray(archive[name]) for name in archive.files}
+        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError) as e:
+            raise ValueError(f"{path} is not a whole .npz archive of plain arrays: {e}") from None

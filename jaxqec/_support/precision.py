@@ -1,0 +1,42 @@
+"""Double precision for plain numbers, without touching the user's JAX configuration."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def is_traced(*values: Any) -> bool:
+    """Tell whether any value is abstract, and so cannot be checked."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def has_jax_arrays(*values: Any) -> bool:
+    """Tell whether any value is a JAX array, traced or not."""
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+
+
+def follows_inputs(function: Callable[P, T]) -> Callable[P, T]:
+    """Run on JAX arrays in their own type; run on anything else in float64, and return NumPy."""
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if has_jax_arrays(args, kwargs):
+            return function(*args, **kwargs)
+        # eval_context steps out of an enclosing `jit`, where x64 must not be switched.
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*args, **kwargs))
+
+    return wrapper
+
+
+def as_floats(value: Any) -> jax.Array:
+    """Return `value` as an array of its own float type, or of the default one."""
+    array = jnp.asarray(value)
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)

@@ -1,0 +1,138 @@
+"""The frames that minimise p_fail, by gradient descent from several starts."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support import checks
+from jaxqec._support.precision import as_floats, follows_inputs, is_traced
+from jaxqec.analysis._failure import failure
+from jaxqec.codes._code import Code
+from jaxqec.geometry._frames import eigenframe, pauli_shares
+from jaxqec.geometry._rotations import from_quaternion, product, unitary
+from jaxqec.noise._channel import Channel, checked
+
+_STEPS = 500
+_FIRST_STEP, _LAST_STEP = 0.1, 1e-5
+
+
+class Design(NamedTuple):
+    """The best frames for a code and its noise.
+
+    Attributes:
+        frames: Rotations whose rows are the code's axes, shape (3, 3) or (n, 3, 3).
+        unitaries: The 2×2 unitary to apply for each frame.
+        p_fail: The failure probability in those frames, by the counting rule.
+        p_fail_unrotated: The same in the identity frame.
+    """
+
+    frames: Array
+    unitaries: Array
+    p_fail: Array
+    p_fail_unrotated: Array
+
+
+def _log_risk(code: Code, channel: Channel, weights: Array, frames: Array) -> Array:
+    """Return the log of the mean p_fail over hypotheses, which lie along the first axis."""
+    p, shares = jnp.broadcast_arrays(channel.p[..., None], pauli_shares(channel.matrix, frames))
+    risk = failure(code, p * shares, per_qubit=p.ndim == 3)
+    largest = jnp.where(weights * risk.mantissa > 0, risk.log_scale, -jnp.inf).max()
+    largest = jnp.where(jnp.isfinite(largest), largest, 0)
+    sizes = jnp.exp(jnp.minimum(risk.log_scale - largest, 0))
+    return jnp.log((weights * risk.mantissa * sizes).sum()) + largest
+
+
+def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
+    """Return quaternions: no turn, X and Z swapped, a small tilt, and then random turns."""
+    turns = np.random.default_rng(0).normal(size=(max(starts, 3), *shape, 4))
+    turns[0], turns[1] = (1, 0, 0, 0), (1, 0, 1, 0)
+    turns[2] = turns[0] + 0.1 * turns[2]
+    return (turns / np.linalg.norm(turns, axis=-1, keepdims=True))[:starts]
+
+
+@functools.partial(jax.jit, static_argnames=("code", "shared", "starts"))
+def best_frames(
+    code: Code, channel: Channel, weights: Array, shared: bool = False, starts: int = 8
+) -> Array:
+    """Return the best frames for hypotheses along the first axis; no gradient flows through."""
+    import optax  # Slow to import, and most runs need it once.
+
+    channel, weights = jax.lax.stop_gradient((channel, weights))
+    masses = weights.reshape(-1, *[1] * (channel.p.ndim - 1)) * channel.p
+    pooled = (masses[..., None, None] * channel.matrix).sum(0)
+    pooled = pooled.sum(0) if shared and pooled.ndim == 3 else pooled
+    size = jnp.trace(pooled, axis1=-2, axis2=-1)[..., None, None]
+    anchor = eigenframe(pooled / jnp.where(size > 0, size, 1))
+    optimiser = optax.adam(
+        optax.exponential_decay(_FIRST_STEP, _STEPS, _LAST_STEP / _FIRST_STEP), b1=0.8, b2=0.9
+    )
+
+    def loss(turn: Array) -> Array:
+        return _log_risk(code, channel, weights, product(from_quaternion(turn), anchor))
+
+    def descend(turn: Array) -> tuple[Array, Array]:
+        def step(_: int, carry: tuple) -> tuple:
+            turn, state, best, lowest = carry
+            value, gradient = jax.value_and_grad(loss)(turn)
+            best, lowest = jnp.where(value < lowest, turn, best), jnp.fmin(value, lowest)
+            change, state = optimiser.update(jnp.nan_to_num(gradient), state)
+            return turn + change.astype(turn.dtype), state, best, lowest
+
+        start = (turn, optimiser.init(turn), turn, jnp.array(jnp.inf, turn.dtype))
+        return jax.lax.fori_loop(0, _STEPS, step, start)[2:]
+
+    turns = jnp.asarray(_starting_turns(starts, anchor.shape[:-2]), anchor.dtype)
+    turns, losses = jax.vmap(descend)(turns)
+    # Among starts that tie to rounding, take the earliest: it is the plainest frame.
+    slack = 100 * jnp.finfo(losses.dtype).eps * (1 + jnp.abs(jnp.nan_to_num(losses.min())))
+    return product(from_quaternion(turns[jnp.argmax(losses <= losses.min() + slack)]), anchor)
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _assess(code: Code, channel: Channel, weights: Array, frames: Array) -> Design:
+    identity = jnp.broadcast_to(jnp.eye(3, dtype=frames.dtype), frames.shape)
+    risk = jax.vmap(functools.partial(_log_risk, code, channel, weights))
+    return Design(frames, unitary(frames), *jnp.exp(risk(jnp.stack([frames, identity]))))
+
+
+@follows_inputs
+def design_frames(
+    code: Code,
+    channel: Channel,
+    *,
+    weights: ArrayLike | None = None,
+    shared: bool = False,
+    starts: int = 8,
+) -> Design:
+    """Return the frames that minimise `p_fail` by the counting rule, found with Optax.
+
+    The gradient of the result's `p_fail` holds the frames fixed, which at a minimum is exact.
+
+    Args:
+        code: The code.
+        channel: One channel, or one per qubit. With `weights`, a further first axis runs
+            over hypotheses.
+        weights: The hypotheses' weights. The weighted mean of `p_fail` is minimised.
+        shared: Whether unlike qubits must all use one frame.
+        starts: The number of starting frames. The first is the eigenframe.
+    """
+    starts = checks.whole_number("starts", starts, 1, 1024)
+    p, matrix = map(as_floats, checked(channel))
+    p, matrix = (part.astype(jnp.result_type(p, matrix)) for part in (p, matrix))
+    if weights is None:
+        p, matrix, weights = p[None], matrix[None], jnp.ones(1, p.dtype)
+    masses = as_floats(weights).astype(p.dtype)
+    if masses.ndim != 1 or p.shape not in (masses.shape, (*masses.shape, code.n)):
+        raise ValueError(
+            f"expected one channel, or one for each of the {code.n} qubits of {code}, for each "
+            f"of {masses.size} hypotheses; but the channels have shape {p.shape}"
+        )
+    if not is_traced(masses) and not ((masses >= 0).all() and 0 < masses.sum() < np.inf):
+        raise ValueError("weights must be finite and not negative, and some must be positive")
+    hypotheses, masses = Channel(p, matrix), masses / masses.sum()
+    return _assess(code, hypotheses, masses, best_frames(code, hypotheses, masses, shared, starts))

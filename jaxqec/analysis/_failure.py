@@ -1,0 +1,87 @@
+"""The probability that one cycle fails."""
+
+import functools
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support import checks
+from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec.analysis._counting import identical_qubits, unlike_qubits
+from jaxqec.analysis._decoded import check_size, decoded
+from jaxqec.analysis._scaled import Scaled
+from jaxqec.codes._code import Code
+from jaxqec.noise._channel import pauli_rates
+
+
+@functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
+def failure(code: Code, rates: Array, decoder: str = "counting", per_qubit: bool = False) -> Scaled:
+    """Return p_fail for unchecked rates with any leading axes."""
+
+    def one(rates: Array) -> Scaled:
+        if decoder != "counting":
+            return decoded(code, decoder, jnp.broadcast_to(rates, (code.n, 3)))
+        if per_qubit:
+            return unlike_qubits(code.tx, code.tz, rates)
+        return identical_qubits(code.n, code.tx, code.tz, rates)
+
+    for _ in range(rates.ndim - 1 - per_qubit):
+        one = jax.vmap(one)
+    return one(rates)
+
+
+def _checked_failure(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool) -> Scaled:
+    if checks.one_of("decoder", decoder, ("counting", "lookup", "ml")) != "counting":
+        check_size(code)
+    values = as_floats(pauli_rates(rates))
+    if per_qubit and values.shape[-2:] != (code.n, 3):
+        raise ValueError(
+            f"per-qubit rates for {code} must have shape (..., {code.n}, 3), "
+            f"but have shape {values.shape}"
+        )
+    return failure(code, values, decoder, per_qubit)
+
+
+@follows_inputs
+def p_fail(
+    code: Code, rates: ArrayLike, *, decoder: str = "counting", per_qubit: bool = False
+) -> Array:
+    """Return the probability that one cycle fails.
+
+    Args:
+        code: The code.
+        rates: (p_x, p_y, p_z), shape (..., 3); with `per_qubit`, shape (..., n, 3).
+        decoder: `counting` for the paper's rule; `lookup` or `ml` (maximum likelihood) for
+            a real decoder, which needs check matrices and n + k ≤ 24.
+        per_qubit: Whether `rates` has a row for each qubit.
+    """
+    return _checked_failure(code, rates, decoder, per_qubit).value()
+
+
+@follows_inputs
+def log_p_fail(
+    code: Code, rates: ArrayLike, *, decoder: str = "counting", per_qubit: bool = False
+) -> Array:
+    """Return the logarithm of `p_fail`. By the counting rule it never underflows."""
+    return _checked_failure(code, rates, decoder, per_qubit).log()
+
+
+@follows_inputs
+def leading_p_fail(code: Code, rates: ArrayLike) -> Array:
+    """Return the leading order of `p_fail`, from t + 1 errors of either type.
+
+    That is C(n, tx+1) (p_x + p_y)^(tx+1) + C(n, tz+1) (p_z + p_y)^(tz+1), less the cycles
+    of Y errors alone that both terms count when tx = tz.
+    """
+    x, y, z = jnp.unstack(as_floats(pauli_rates(rates)), axis=-1)
+
+    def at_least(weight: int, rate: Array) -> Array:
+        # Taking the root first keeps a huge coefficient and a tiny power in range.
+        ways = math.comb(code.n, weight)
+        return (math.exp(math.log(ways) / weight) * rate) ** weight
+
+    both = at_least(code.tx + 1, y) if code.tx == code.tz else 0
+    return at_least(code.tx + 1, x + y) + at_least(code.tz + 1, z + y) - both

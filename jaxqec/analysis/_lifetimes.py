@@ -1,0 +1,134 @@
+"""Lifetimes without learning: in a random frame, and in the best one."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec.analysis._counting import failing_terms
+from jaxqec.analysis._design import best_frames
+from jaxqec.analysis._failure import failure
+from jaxqec.codes._code import Code
+from jaxqec.geometry._frames import pauli_shares
+from jaxqec.geometry._rotations import from_quaternion, product
+from jaxqec.noise._channel import Channel
+
+_TERMS_AT_ONCE = 2**19
+
+
+def _graded_angles(panels: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return Gauss nodes and weights on [0, π/2], in panels that shrink towards 0.
+
+    Near pure dephasing 1/p_fail peaks at 0, with a width as small as a power of p.
+    """
+    wide = np.linspace(0, np.pi / 2, panels + 1)[1:]
+    edges = np.r_[0, wide[0] * 3.0 ** np.arange(-40, 0), wide]
+    nodes, weights = np.polynomial.legendre.leggauss(8)
+    halves = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+
+
+@functools.cache
+def _haar_nodes(panels: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the squared entries of rotations, and their Haar weights.
+
+    Row 0 is the better protected axis and column 0 the commonest error. Signs do not matter,
+    so each Euler angle covers only part of its range.
+    """
+    tilt, tilt_weights = _graded_angles(panels)
+    quarter = (np.arange(turns) + 0.5) * np.pi / 2 / turns
+    half = (np.arange(2 * turns) + 0.5) * np.pi / 2 / turns
+    b, a, c = (angle.ravel() for angle in np.meshgrid(tilt, quarter, half, indexing="ij"))
+    (ca, cb, cc), (sa, sb, sc) = np.cos([a, b, c]), np.sin([a, b, c])
+    rotations = np.array(
+        [
+            [cb, -sb * cc, sb * sc],
+            [ca * sb, ca * cb * cc - sa * sc, -ca * cb * sc - sa * cc],
+            [sa * sb, sa * cb * cc + ca * sc, ca * cc - sa * cb * sc],
+        ]
+    )
+    weights = np.repeat(tilt_weights * np.sin(tilt), 2 * turns**2)
+    return np.moveaxis(rotations**2, -1, 0), weights / weights.sum()
+
+
+def _mean_lifetime(code: Code, rates: Array, weights: np.ndarray) -> Array:
+    terms = len(failing_terms(code.n, max(code.tx, code.tz), min(code.tx, code.tz))[0])
+    block = min(len(rates), max(1, _TERMS_AT_ONCE // terms))
+    padding = -len(rates) % block
+    blocks = jnp.pad(rates, ((0, padding), (0, 0)), mode="edge").reshape(-1, block, 3)
+    logs = jax.lax.map(jax.checkpoint(lambda rates: failure(code, rates).log()), blocks)
+    return jnp.exp(jnp.log(weights).astype(rates.dtype) - logs.ravel()[: len(rates)]).sum()
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _haar_mean(code: Code, p: Array, eccentricities: Array) -> Array:
+    weak = min(code.tx, code.tz)
+    squares, weights = _haar_nodes(4 + weak // 2, min(8 + weak, 24))
+    squares = squares if code.tx >= code.tz else squares[:, ::-1]
+    falling = jnp.sort(eccentricities)[::-1]
+    shares = (jnp.asarray(squares, falling.dtype) * falling[None, None, :]).sum(-1)
+    return _mean_lifetime(code, p * shares, weights)
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _angle_mean(code: Code, p: Array) -> Array:
+    angle, weights = _graded_angles(8 + max(code.tx, code.tz))
+    shares = np.stack([np.cos(angle) ** 2, 0 * angle, np.sin(angle) ** 2], axis=-1)
+    shares = shares if code.tx >= code.tz else shares[:, ::-1]
+    return _mean_lifetime(code, p * jnp.asarray(shares, p.dtype), weights / weights.sum())
+
+
+def _arguments(p: ArrayLike, eccentricities: ArrayLike) -> tuple[Array, Array]:
+    if Channel.from_eccentricities(p, eccentricities).p.shape:
+        raise ValueError("give one p and one triple of eccentricities, and use jax.vmap for more")
+    rate, values = as_floats(p), as_floats(eccentricities)
+    return rate.astype(jnp.result_type(rate, values)), values.astype(jnp.result_type(rate, values))
+
+
+@follows_inputs
+def static_lifetime(code: Code, p: ArrayLike, eccentricities: ArrayLike) -> Array:
+    """Return the mean lifetime without adapting: the Haar average of 1/p_fail."""
+    return _haar_mean(code, *_arguments(p, eccentricities))
+
+
+@follows_inputs
+def static_dephasing_lifetime(code: Code, p: ArrayLike) -> Array:
+    """Return the mean lifetime without adapting, for a dephasing axis in the X–Z plane."""
+    return _angle_mean(code, _arguments(p, (1, 0, 0))[0])
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _lowest_log_p_fail(code: Code, p: Array, eccentricities: Array) -> Array:
+    matrix = jnp.diag(eccentricities)
+    best = best_frames(code, Channel(p[None], matrix[None]), jnp.ones(1, p.dtype))
+
+    def loss(turn: Array) -> Array:
+        frame = product(from_quaternion(jnp.insert(turn, 0, 1)), best)
+        return failure(code, p * pauli_shares(matrix, frame)).log()
+
+    # The gradient is zero at the minimum, so this Newton term adds no value and no slope. It
+    # adds the curvature that comes from the best frame moving with the arguments.
+    still = jnp.zeros(3, p.dtype)
+    value, gradient = jax.value_and_grad(loss)(still)
+    gradient -= jax.lax.stop_gradient(gradient)
+    curvature = jax.lax.stop_gradient(jax.hessian(loss)(still))
+    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
+    along = (vectors * gradient[:, None]).sum(0)
+    stiff = values > 1e-4
+    return value - jnp.where(stiff, along**2 / jnp.where(stiff, values, 1), 0).sum() / 2
+
+
+@follows_inputs
+def oracle_lifetime(code: Code, p: ArrayLike, eccentricities: ArrayLike) -> Array:
+    """Return the lifetime in the frame that minimises `p_fail`."""
+    return jnp.exp(-_lowest_log_p_fail(code, *_arguments(p, eccentricities)))
+
+
+@follows_inputs
+def optimal_gain(code: Code, p: ArrayLike, eccentricities: ArrayLike) -> Array:
+    """Return C_opt, the oracle's lifetime over the static one: the most that adapting gains."""
+    return oracle_lifetime(code, p, eccentricities) / static_lifetime(code, p, eccentricities)

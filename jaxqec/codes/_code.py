@@ -1,0 +1,166 @@
+"""An asymmetric code, given by its parameters or by its checks."""
+
+import functools
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec.codes._binary import logical_operators
+from jaxqec.codes._distance import SEARCH_BUDGET, lightest_logical
+from jaxqec.codes._families import FAMILIES, rotated_surface
+from jaxqec.codes._matrices import MAX_QUBITS, css_pair, split_paulis
+
+
+@dataclass(frozen=True)
+class Code:
+    """An [[n, k, dx/dz]] code. `dx` is the weight of its lightest logical X error.
+
+    The four parameters suffice for the counting rule. Decoders and trackers need check
+    matrices: see `parse`, `from_checks` and `from_paulis`.
+
+    >>> Code(n=15, k=1, dx=7, dz=3).tx
+    3
+    """
+
+    n: int
+    k: int
+    dx: int
+    dz: int
+    # H_X and H_Z as bytes, which hash.
+    _checks: tuple[bytes, bytes] | None = field(default=None, init=False, repr=False)
+    _distances_known: bool = field(default=False, init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        n = checks.whole_number("n", self.n, 1, MAX_QUBITS)
+        k, dx, dz = (checks.whole_number(x, getattr(self, x), 1) for x in ("k", "dx", "dz"))
+        checks.assign(self, n=n, k=k, dx=dx, dz=dz)
+        if dx + dz > n - k + 2:
+            raise ValueError(
+                f"no {self} code exists: the Singleton bound needs dx + dz ≤ n − k + 2, "
+                f"but {dx + dz} > {n - k + 2}"
+            )
+
+    def __str__(self) -> str:
+        distances = self.dx if self.dx == self.dz else f"{self.dx}/{self.dz}"
+        return f"[[{self.n},{self.k},{distances}]]"
+
+    @property
+    def tx(self) -> int:
+        """The number of X errors that the code always corrects."""
+        return (self.dx - 1) // 2
+
+    @property
+    def tz(self) -> int:
+        """The number of Z errors that the code always corrects."""
+        return (self.dz - 1) // 2
+
+    @property
+    def hx(self) -> np.ndarray:
+        """The X-type checks, a row each. Bare parameters borrow a built-in code's that match."""
+        return np.frombuffer(with_checks(self)[0], np.uint8).reshape(-1, self.n)
+
+    @property
+    def hz(self) -> np.ndarray:
+        """The Z-type checks, a row each."""
+        return np.frombuffer(with_checks(self)[1], np.uint8).reshape(-1, self.n)
+
+    @functools.cached_property
+    def logicals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The logical X and the logical Z operators, k rows each, in anticommuting pairs."""
+        return logical_operators(self.hx, self.hz)
+
+    @staticmethod
+    def parse(text: str) -> "Code":
+        """Return the code named by `15,1,7/3`, `[[23,1,7]]`, `golay-23` or `surface-7x3`."""
+        name = re.sub(r"\s", "", text).lower()
+        if name in FAMILIES:
+            return _built_in(name)
+        if match := re.fullmatch(r"surface-(\d+)x(\d+)", name):
+            dx, dz = map(int, match.groups())
+            code = Code(max(dx * dz, 1), 1, dx, dz)
+            return attach_checks(code, *rotated_surface(dx, dz), distances_known=True)
+        if match := re.fullmatch(r"\[*(-?\d+),(-?\d+),(-?\d+)(?:/(-?\d+))?\]*", name):
+            n, k, dx, dz = map(int, match.groups(default=match[3]))
+            return Code(n, k, dx, dz)
+        raise ValueError(
+            f"a code is written as n,k,dx/dz or [[n,k,d]], or is one of {', '.join(FAMILIES)} "
+            f"or surface-DXxDZ, but got {text!r}"
+        )
+
+    @staticmethod
+    def from_checks(hx: Any, hz: Any, *, distances: tuple[int, int] | None = None) -> "Code":
+        """Return the CSS code with these X-type and Z-type checks, which may be dependent.
+
+        Args:
+            hx: An array or sparse matrix with a row per check. Entries count modulo 2.
+            hz: The same for the Z-type checks.
+            distances: (dx, dz), where they are too costly to compute. They are refused if
+                a short search proves them wrong.
+        """
+        hx, hz = css_pair(hx, hz)
+        logical_x, logical_z = logical_operators(hx, hz)
+        if not len(logical_x):
+            raise ValueError("these checks leave no logical qubit: k is 0")
+        if distances is not None and len(distances) != 2:
+            raise ValueError(f"distances must be (dx, dz), but are {distances!r}")
+        given_x, given_z = (None, None) if distances is None else distances
+        dx, x_known = _distance("dx", hz, logical_z, given_x)
+        dz, z_known = _distance("dz", hx, logical_x, given_z)
+        code = Code(hx.shape[1], len(logical_x), dx, dz)
+        return attach_checks(code, hx, hz, distances_known=x_known and z_known)
+
+    @staticmethod
+    def from_paulis(
+        stabilizers: Iterable[Any], *, distances: tuple[int, int] | None = None
+    ) -> "Code":
+        """Return the CSS code with these stabilizers, such as `["XXXX", "ZZZZ"]`."""
+        return Code.from_checks(*split_paulis(stabilizers), distances=distances)
+
+
+def _distance(
+    name: str, detectors: np.ndarray, logicals: np.ndarray, given: int | None
+) -> tuple[int, bool]:
+    """Return a distance, and whether it was proved."""
+    if given is None:
+        weight, exact = lightest_logical(detectors, logicals)
+        if not exact:
+            raise ValueError(
+                f"{name} is at least {weight}, and finding it exactly would take too long; "
+                "give the distances with --distances DX DZ (in Python, distances=(dx, dz))"
+            )
+        return weight, True
+    given = checks.whole_number(name, given, 1)
+    weight, exact = lightest_logical(detectors, logicals, SEARCH_BUDGET // 20)
+    if given < weight or (exact and given != weight):
+        found = weight if exact else f"at least {weight}"
+        raise ValueError(f"{name} was given as {given}, but for these checks it is {found}")
+    return given, exact
+
+
+def attach_checks(code: Code, hx: Any, hz: Any, *, distances_known: bool = False) -> Code:
+    """Return `code`, now holding check matrices that are known to fit it."""
+    matrices = tuple(np.asarray(matrix, np.uint8).tobytes() for matrix in (hx, hz))
+    checks.assign(code, _checks=matrices, _distances_known=distances_known)
+    return code
+
+
+@functools.cache
+def _built_in(name: str) -> Code:
+    return Code.from_checks(*FAMILIES[name]())
+
+
+def with_checks(code: Code) -> tuple[bytes, bytes]:
+    """Return the checks of `code`, or those of the built-in code with its parameters."""
+    if code._checks is not None:
+        return code._checks
+    for name in FAMILIES:
+        if name.endswith(f"-{code.n}") and str(_built_in(name)) == str(code):
+            return with_checks(_built_in(name))
+    raise ValueError(
+        f"{code} is given by its parameters alone, but this needs check matrices: use a "
+        "built-in name, or --hx and --hz (in Python, Code.from_checks)"
+    )

@@ -1,0 +1,1 @@
+"""The closed loop, lanes, devices and results. Its public names are exported by `jaxqec`."""

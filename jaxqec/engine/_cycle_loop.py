@@ -1,0 +1,133 @@
+"""The general closed loop: one cycle with an error at each step, for any noise and filter."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support.draws import as_key, subkey
+from jaxqec.engine import _tally
+from jaxqec.engine._loop import Snapshot, frobenius_error
+from jaxqec.engine._problem import Oracle
+from jaxqec.engine._qubits import QubitSampler
+from jaxqec.engine._tally import Outcome, Tally, Timing
+from jaxqec.engine._trials import Trial
+from jaxqec.engine._weights import WeightSampler, unpack
+from jaxqec.filters._interface import Estimate, Filter, Policy
+from jaxqec.filters._policies import MostProbable
+from jaxqec.geometry._frames import eigenframe, pauli_shares
+from jaxqec.geometry._rotations import product
+from jaxqec.noise._interface import Noise
+
+
+class CycleParams(NamedTuple):
+    timing: Timing
+    law: Any
+    drift: Any  # None where there is none, as is `assumed_drift`.
+    assumed_drift: Any
+    oracle_turn: Any  # From the truth's eigenframe to the best frame.
+
+
+class CycleState(NamedTuple):
+    tally: Tally
+    truth: Any
+    belief: Any
+
+
+@dataclass(frozen=True)
+class CycleLoop:
+    """Noise and frame → errors → observation → belief → next frame.
+
+    Error-free cycles are skipped in one draw. They cannot fail and teach nothing, so drift
+    and prediction can cross a whole gap at once, before the frame is picked.
+    """
+
+    sampler: WeightSampler | QubitSampler
+    noise: Noise
+    estimator: Filter | Oracle
+    policy: Policy | None
+    per_qubit: bool
+
+    def _each_filter(self, function: Callable, key: Array, *arguments: Any) -> Any:
+        """Call `function(*arguments, key)` for the one filter, or for that of each qubit."""
+        if not self.per_qubit:
+            return function(*arguments, key)
+        keys = jax.vmap(functools.partial(subkey, key))(jnp.arange(self.sampler.code.n))
+        return jax.vmap(function)(*arguments, keys)
+
+    def start(self, params: CycleParams, trial: Trial, previous: Any) -> CycleState:
+        tally = Tally.start(trial.key, trial.threshold)
+        truth = self.noise.init(tally.subkey(_tally.START), self.sampler.code.n)
+        if isinstance(self.estimator, Oracle):
+            return CycleState(tally, truth, ())
+        belief = self._each_filter(self.estimator.init, as_key(trial.group_key))
+        return CycleState(tally, truth, belief)
+
+    def step(self, params: CycleParams, state: CycleState) -> CycleState:
+        return self.watched_step(params, state)[0]
+
+    def watched_step(self, params: CycleParams, state: CycleState) -> tuple[CycleState, Snapshot]:
+        tally, truth, belief = state
+        gap_word, error_word = tally.words(_tally.CYCLE)
+        gap = _tally.geometric(gap_word, params.timing.log_quiet)
+        elapsed = jnp.where(tally.status == _tally.RUNNING, gap, 0)
+        if params.timing.max_cycles is not None:
+            elapsed = jnp.clip(params.timing.max_cycles.minus(tally.cycles), 0, elapsed)
+        if params.drift is not None:
+            moved = self.noise.advance(truth, elapsed * params.drift, tally.subkey(_tally.TRUTH))
+            truth = jax.tree.map(functools.partial(jnp.where, elapsed > 0), moved, truth)
+        matrix = self.noise.matrix(truth)
+
+        if isinstance(self.estimator, Oracle):
+            frame = product(params.oracle_turn, eigenframe(matrix))
+        else:
+            belief, frame = self._steer(self.estimator, params, tally, belief, elapsed)
+        counts, hazard = self._draw(params, tally, pauli_shares(matrix, frame), error_word)
+        spent = _tally.spend_one(tally, params.timing, gap, hazard)
+        counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
+        snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
+        if isinstance(self.estimator, Filter):
+            key = tally.subkey(_tally.UPDATE)
+            belief = self._each_filter(self.estimator.update, key, belief, counts, frame)
+        return CycleState(spent, truth, belief), snapshot
+
+    def _steer(
+        self, estimator: Filter, params: CycleParams, tally: Tally, belief: Any, elapsed: Array
+    ) -> tuple[Any, Array]:
+        if params.assumed_drift is not None:
+            variance = elapsed * params.assumed_drift
+            belief = self._each_filter(
+                lambda belief, key: estimator.predict(belief, variance, key),
+                tally.subkey(_tally.PREDICT),
+                belief,
+            )
+        if self.policy is None:
+            return belief, jnp.eye(3)
+        policy = functools.partial(self.policy, estimator)
+        return belief, self._each_filter(policy, tally.subkey(_tally.POLICY), belief)
+
+    def _draw(
+        self, params: CycleParams, tally: Tally, shares: Array, word: Array
+    ) -> tuple[Array, Array]:
+        """Return the counts for each filter, and the cycle's hazard."""
+        if isinstance(self.sampler, WeightSampler):
+            packed, hazard = self.sampler.draw(params.law, shares, word)
+            return unpack(packed), hazard
+        seen, failed = self.sampler.draw(params.law, shares, word, tally.subkey(_tally.QUBITS))
+        return seen if self.per_qubit else seen.sum(0), jnp.where(failed, _tally.CERTAIN, 0.0)
+
+    def _estimate(self, belief: Any, matrix: Array) -> Estimate:
+        if isinstance(self.estimator, Oracle):
+            return Estimate(matrix, matrix, jnp.zeros((*matrix.shape, 3, 3)), jnp.zeros(()))
+        estimate = self.estimator.estimate
+        return jax.vmap(estimate)(belief) if self.per_qubit else estimate(belief)
+
+    def outcome(self, params: CycleParams, state: CycleState) -> Outcome:
+        matrix = self.noise.matrix(state.truth)
+        estimate = self._estimate(state.belief, matrix)
+        in_force = estimate.mode if isinstance(self.policy, MostProbable) else estimate.mean
+        return state.tally.outcome(frobenius_error(in_force, matrix), jnp.sum(estimate.recoveries))

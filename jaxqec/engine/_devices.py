@@ -1,0 +1,140 @@
+"""Fits a plan to a device, compiles it once, and runs batches of trials on it."""
+
+import functools
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqec._support.compiling import compile_tuned
+from jaxqec.engine._lanes import Flight, Lanes
+from jaxqec.engine._loop import Loop
+from jaxqec.engine._plan import Plan
+from jaxqec.engine._sprint_loop import SprintLoop
+from jaxqec.engine._tally import Outcome
+from jaxqec.engine._trials import Trial
+
+_CPU_CACHE_BYTES = 2**17
+_CPU_LANES, _ACCELERATOR_LANES = 128, 4096
+_COPIES = 6  # Of a lane's state, that a step may hold at once.
+_SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
+
+
+class Stopped(Exception):
+    """The caller no longer wants this batch."""
+
+
+def cores() -> int:
+    """Return the number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def memory_bytes(device: Any) -> int | None:
+    """Return the memory of a device, where it can be found."""
+    if device.platform != "cpu":
+        return (device.memory_stats() or {}).get("bytes_limit")
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // cores()
+    return None
+
+
+def lane_count(lane_bytes: int, platform: str, memory: int | None) -> int:
+    """Return as many lanes as fit a CPU core's cache, or half an accelerator's memory."""
+    if memory is not None and lane_bytes * _COPIES > memory:
+        raise ValueError(
+            f"one trial needs about {lane_bytes * _COPIES / 1e9:.1f} GB, but the device has "
+            f"{memory / 1e9:.1f} GB for it; use fewer points"
+        )
+    if platform == "cpu":
+        count = min(_CPU_CACHE_BYTES // lane_bytes, _CPU_LANES)
+        count = count if count >= 8 else 1
+    else:
+        count = min((memory or 2**33) // (2 * _COPIES * lane_bytes), _ACCELERATOR_LANES)
+    return 2 ** (max(count, 1).bit_length() - 1)
+
+
+def as_device_types(tree: Any) -> Any:
+    """Cast host numbers to the precision in force."""
+    return jax.tree.map(
+        lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)), tree
+    )
+
+
+def shapes_of(tree: Any, sharding: Any = None) -> Any:
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)
+
+
+def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None = None) -> Lanes:
+    """Return the lanes for a kind of device. They never depend on the number of trials."""
+    if count is None:
+        with jax.enable_x64(plan.double):
+            leaves, tree = jax.tree.flatten(shapes_of(as_device_types(plan.params)))
+            count = lane_count(_lane_bytes(plan.loop, plan.double, tree, *leaves), platform, memory)
+        if platform == "cpu" and isinstance(plan.loop, SprintLoop):
+            count = 1  # Its steps differ in length, and are vectors already.
+    return Lanes(plan.loop, count, max(1024, 32 * count))
+
+
+@functools.lru_cache(maxsize=64)
+def _lane_bytes(loop: Loop, double: bool, tree: Any, *leaves: Any) -> int:
+    states = Lanes(loop, 1, 1).grounded(jax.tree.unflatten(tree, leaves)).states
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
+
+
+def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:
+    """Return the shapes of the arguments of `lanes.advance`."""
+    keys, integer = np.zeros((lanes.capacity, 2), np.uint32), np.int32(0)
+    queue = as_device_types(Trial(keys, keys, np.zeros(lanes.capacity)))
+    return shapes_of((lanes.grounded(params), params, queue, integer, integer), sharding)
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(lanes: Lanes, device: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    shapes = argument_shapes(lanes, jax.tree.unflatten(tree, leaves), sharding)
+    lowered = jax.jit(lanes.advance, donate_argnums=0).lower(*shapes)
+    return compile_tuned(lowered, device.platform), shapes[0]
+
+
+class Program:
+    """A plan, compiled for one device. Several threads may run it at once."""
+
+    def __init__(self, plan: Plan, device: Any, lanes: int | None = None) -> None:
+        self.lanes = fit_lanes(plan, device.platform, memory_bytes(device), lanes)
+        self._device, self._double = device, plan.double
+        self._fuel = 16
+        with jax.enable_x64(plan.double):
+            params = as_device_types(plan.params)
+            leaves, tree = jax.tree.flatten(shapes_of(params))
+            self._advance, self._flight = _compile(self.lanes, device, plan.double, tree, *leaves)
+            self._params = jax.device_put(params, device)
+
+    def run(self, trials: Trial, stop: threading.Event, report: Callable[[int], None]) -> Outcome:
+        """Run at most `lanes.capacity` trials, and `report` each number of them that ends."""
+        size = len(trials.threshold)
+        # One lane takes the trials of a grid together. Many take the longest first, so that
+        # they run out of work at about the same time.
+        order = np.argsort(trials.group_key[:, 0] if self.lanes.count == 1 else -trials.threshold)
+        padded = np.resize(order, self.lanes.capacity)
+        with jax.enable_x64(self._double):
+            queue = as_device_types(Trial(*(field[padded] for field in trials)))
+            idle = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._flight)
+            flight: Flight
+            flight, queue = jax.device_put((idle, queue), self._device, may_alias=False)
+            finished, fuel = 0, self._fuel
+            while finished < size:
+                if stop.is_set():
+                    raise Stopped
+                began = time.perf_counter()
+                flight = self._advance(flight, self._params, queue, np.int32(size), np.int32(fuel))
+                before, finished = finished, int(flight.finished)
+                report(finished - before)
+                if finished < size:
+                    pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
+                    self._fuel = fuel = int(np.clip(fuel * min(pace, 8), 1, 2**24))
+        back = np.argsort(order)
+        return jax.tree.map(lambda field: np.asarray(field)[back], flight.outcomes)

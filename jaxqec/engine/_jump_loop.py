@@ -1,0 +1,120 @@
+"""Dephasing about a fixed axis: from one survived Z error to the next at each step."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.batching import choose
+from jaxqec._support.draws import subkey, uniforms
+from jaxqec._support.kernels import running_sum
+from jaxqec.engine import _tally
+from jaxqec.engine._counts import binomial
+from jaxqec.engine._cycle_loop import CycleParams
+from jaxqec.engine._loop import Snapshot
+from jaxqec.engine._tally import Outcome, Tally, Wide
+from jaxqec.engine._trials import Trial
+from jaxqec.engine._weights import WeightSampler, unpack
+from jaxqec.filters._angle_jumps import EqualCells, RefiningCells, Window, moments, wrap
+from jaxqec.filters._interface import Estimate
+from jaxqec.geometry._rotations import dephasing_frame
+
+
+class JumpState(NamedTuple):
+    tally: Tally
+    error_cycles: Array
+    angle: Array  # The frame's.
+    miss: Array  # The true angle less the frame's.
+    window: Window
+
+
+@dataclass(frozen=True)
+class JumpLoop:
+    """Runs in float64, as lifetimes pass 1e24 cycles; it takes few steps."""
+
+    sampler: WeightSampler
+    cells: EqualCells | RefiningCells
+
+    def start(self, params: CycleParams, trial: Trial, previous: Any) -> JumpState:
+        tally, zero = Tally.start(trial.key, trial.threshold), jnp.zeros(())
+        truth = jnp.pi * uniforms(tally.subkey(_tally.START))
+        return JumpState(tally, zero, zero, wrap(truth), self.cells.init())
+
+    def step(self, params: CycleParams, state: JumpState) -> JumpState:
+        return self.watched_step(params, state)[0]
+
+    def watched_step(self, params: CycleParams, state: JumpState) -> tuple[JumpState, Snapshot]:
+        tally, timing = state.tally, params.timing
+        shares = jnp.stack([jnp.cos(state.miss) ** 2, jnp.zeros(()), jnp.sin(state.miss) ** 2])
+        survivals, failure = self.sampler.chances(params.law, shares)
+        any_error, no_error = -jnp.expm1(timing.log_quiet), jnp.exp(timing.log_quiet)
+        x, y, z = self.sampler.survivable
+        edges = running_sum(jnp.where((z > 0) & (y == 0), survivals, 0))
+        only_x = np.flatnonzero((z == 0) & (y == 0) & (x > 0))[::-1]
+        # The chances of a cycle with 0, 1, … X errors and nothing else.
+        calm = jnp.append(no_error, any_error * survivals[only_x])
+        z_chance = any_error * edges[-1]
+
+        gap_word, pattern_word = tally.words(_tally.CYCLE)
+        to_z = _tally.geometric(gap_word, -jnp.log1p(z_chance / (calm.sum() + 1e-300)) - 1e-300)
+        hazard = jnp.log1p(any_error * failure / (calm.sum() + z_chance))
+        hazard = jnp.minimum(hazard, _tally.CERTAIN)
+        to_failure = jnp.maximum(jnp.ceil(tally.threshold.high / hazard), 1)
+        to_cap = jnp.inf if timing.max_cycles is None else timing.max_cycles.minus(tally.cycles)
+        gap = jnp.minimum(to_z, to_failure)
+        late, failed = gap > to_cap, to_failure <= to_z
+        running = tally.status == _tally.RUNNING
+        between = jnp.where(running, jnp.where(late, to_cap, gap - 1), 0)
+        quiet = _split(tally.subkey(_tally.QUBITS), between, calm)
+
+        last = unpack(self.sampler.pick(edges, pattern_word))
+        window, turn = self.cells.update(state.window, quiet, last[0], last[2])
+        status = jnp.where(late, _tally.CENSORED, jnp.where(failed, _tally.FAILED, _tally.RUNNING))
+        ended = state._replace(
+            tally=tally._replace(
+                status=status.astype(jnp.int32),
+                cycles=tally.cycles.plus(gap),
+                threshold=tally.threshold.plus(-gap * hazard),
+            ).stepped(1),
+            error_cycles=state.error_cycles + quiet.sum() + jnp.where(late, 0, 1),
+        )
+        turned = ended._replace(
+            angle=wrap(state.angle + turn), miss=wrap(state.miss - turn), window=window
+        )
+        x_errors = (quiet * jnp.arange(1.0, len(quiet) + 1)).sum()
+        seen = jnp.where(late | failed, 0, last).at[0].add(x_errors)
+        return choose(running, choose(late | failed, ended, turned), state), _snapshot(state, seen)
+
+    def outcome(self, params: CycleParams, state: JumpState) -> Outcome:
+        outcome = state.tally.outcome(2**0.5 * jnp.abs(jnp.sin(state.miss)))
+        return outcome._replace(error_cycles=Wide(state.error_cycles, jnp.zeros(())))
+
+
+def _split(key: Array, cycles: Array, chances: Array) -> Array:
+    """Return how many of `cycles` have 1, 2, … X errors: a multinomial draw, rarest first."""
+
+    def take(left: Array, kind: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = binomial(subkey(key, kind[0]), left, kind[1])
+        return left - count, count
+
+    conditional = (chances / (running_sum(chances) + 1e-300))[1:]
+    return jax.lax.scan(take, cycles, (jnp.arange(len(conditional)), conditional), reverse=True)[1]
+
+
+def _snapshot(state: JumpState, seen: Array) -> Snapshot:
+    frame = dephasing_frame(state.angle)
+    axis, across = frame[0], frame[2]
+    true_axis = dephasing_frame(state.angle + state.miss)[0]
+    on, off, mixed = jnp.outer(axis, axis), jnp.outer(across, across), jnp.outer(axis, across)
+    basis = jnp.stack([on - off, mixed + mixed.T]) / 2
+    mean, covariance = moments(state.window)
+    estimate = Estimate(
+        (on + off) / 2 + mean[0] * basis[0] + mean[1] * basis[1],
+        on,
+        jnp.einsum("aij,ab,bkl->ijkl", basis, covariance, basis, precision="highest"),
+        state.window.log_evidence,
+    )
+    return Snapshot(jnp.outer(true_axis, true_axis), estimate, frame, seen)

@@ -1,0 +1,192 @@
+"""Everything that decides a trial's result, apart from its seed and index."""
+
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec.codes._code import Code, attach_checks
+from jaxqec.codes._lookup import lookup_tables
+from jaxqec.filters._angle_grid import AngleGrid
+from jaxqec.filters._bloch_grid import BlochGrid
+from jaxqec.filters._gaussian import GaussianFilter
+from jaxqec.filters._interface import Filter, Policy
+from jaxqec.filters._particles import ParticleFilter
+from jaxqec.filters._policies import MostProbable, PosteriorMean, Thompson, resolve_policy
+from jaxqec.filters._prior import Prior
+from jaxqec.filters._static import Static
+from jaxqec.noise._dephasing import DephasingNoise
+from jaxqec.noise._given import GivenNoise
+from jaxqec.noise._interface import Noise
+from jaxqec.noise._oriented import OrientedNoise
+
+SMALLEST_P = 1e-20
+
+
+@dataclass(frozen=True)
+class Oracle:
+    """The baseline that knows the true channel, and uses the frame that minimises `p_fail`."""
+
+
+NAMES: dict[type, str] = {
+    OrientedNoise: "oriented",
+    DephasingNoise: "dephasing",
+    GivenNoise: "given",
+    BlochGrid: "grid",
+    AngleGrid: "grid",
+    GaussianFilter: "gaussian",
+    ParticleFilter: "smc",
+    Static: "static",
+    Oracle: "oracle",
+    MostProbable: "most-probable",
+    PosteriorMean: "mean",
+    Thompson: "thompson",
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Checked arguments, with every default filled in. `policy` is None for the baselines."""
+
+    code: Code
+    noise: Noise
+    estimator: Filter | Oracle
+    policy: Policy | None
+    decoder: str
+    per_qubit: bool
+    max_cycles: int | None
+    precision: str
+
+    @property
+    def qubit_p(self) -> np.ndarray:
+        """The error probability of each qubit."""
+        return np.broadcast_to(np.asarray(self.noise.p, np.float64), self.code.n)
+
+    @property
+    def log_quiet(self) -> float:
+        """The log-probability of a cycle without an error."""
+        return float(np.log1p(-self.qubit_p).sum())
+
+    @property
+    def assumed_drift(self) -> float:
+        """The variance per cycle by which the filter widens its belief."""
+        drift = getattr(self.estimator, "drift", 0.0)
+        return self.noise.drift if drift is None else drift
+
+    def baseline(self, estimator: Static | Oracle) -> "Problem":
+        """Return the same problem for a baseline."""
+        return dataclasses.replace(self, estimator=estimator, policy=None, per_qubit=False)
+
+
+def pose(
+    code: Code | str,
+    noise: Noise,
+    estimator: Filter | Oracle | None = None,
+    *,
+    policy: Policy | None = None,
+    decoder: str = "counting",
+    per_qubit: bool | None = None,
+    max_cycles: float | None = None,
+    precision: str = "float32",
+) -> Problem:
+    """Check the arguments of `simulate`, without compiling anything."""
+    code = Code.parse(code) if isinstance(code, str) else code
+    if not isinstance(code, Code):
+        raise ValueError(f"code must be a jaxqec.Code or a code's name, but is {code!r}")
+    _check_noise(noise, code)
+    if estimator is None:
+        estimator = AngleGrid() if isinstance(noise, DephasingNoise) else BlochGrid()
+    if not isinstance(estimator, Filter | Oracle):
+        raise ValueError(
+            f"estimator must be a filter such as BlochGrid(), or Oracle(), but is {estimator!r}"
+        )
+    if isinstance(estimator, AngleGrid) and isinstance(noise, OrientedNoise):
+        raise ValueError("AngleGrid models dephasing alone; use BlochGrid for oriented noise")
+    if isinstance(estimator, Static | Oracle):
+        if policy is not None:
+            raise ValueError(f"the {NAMES[type(estimator)]} estimator takes no policy")
+        per_qubit = False
+    else:
+        policy = resolve_policy(estimator, policy)
+    if per_qubit is None:
+        per_qubit = getattr(noise, "per_qubit", False) or np.ndim(noise.p) == 1
+    if checks.one_of("decoder", decoder, ("counting", "lookup")) == "lookup":
+        code = attach_checks(dataclasses.replace(code), code.hx, code.hz)
+        lookup_tables(code)
+    else:
+        code = dataclasses.replace(code)  # The counting rule needs only the parameters.
+    cap = None if max_cycles is None else checks.whole_number("max_cycles", max_cycles, 1, 1e36)
+    checks.one_of("precision", precision, ("float32", "float64"))
+    problem = Problem(code, noise, estimator, policy, decoder, bool(per_qubit), cap, precision)
+    try:
+        hash(problem)
+    except TypeError as error:
+        raise ValueError(
+            f"noise models, filters and policies must be hashable ({error}); "
+            "use @dataclass(frozen=True), with tuples in place of lists and arrays"
+        ) from None
+    return problem
+
+
+def _check_noise(noise: Noise, code: Code) -> None:
+    missing = [x for x in ("p", "drift", "init", "advance", "matrix") if not hasattr(noise, x)]
+    if missing:
+        raise ValueError(
+            f"noise must be a model such as OrientedNoise(p=0.01), but {noise!r} has no "
+            f"{', '.join(missing)}"
+        )
+    if np.shape(noise.p) not in ((), (code.n,)):
+        raise ValueError(f"the noise has {np.size(noise.p)} channels, but {code} has {code.n} qubits")
+    checks.non_negative("p", np.min(noise.p))
+    checks.non_negative("drift", noise.drift)
+    if checks.probability("p", np.max(noise.p)) < SMALLEST_P:
+        raise ValueError(f"simulations are limited to p ≥ {SMALLEST_P:g}, but p is {noise.p}")
+
+
+def describe_part(part: Any) -> Any:
+    """Return a noise model, filter or policy as JSON values.
+
+    What is not a dataclass is marked `opaque`: two such objects cannot be told apart.
+    """
+    if part is None or isinstance(part, bool | int | float | str):
+        return part
+    if isinstance(part, np.generic):
+        return part.item()
+    if isinstance(part, tuple):
+        return [describe_part(item) for item in part]
+    if isinstance(part, Prior):
+        return hashlib.sha256(part._table).hexdigest()
+    name = NAMES.get(type(part), getattr(part, "__qualname__", type(part).__qualname__))
+    if not dataclasses.is_dataclass(part):
+        return {"name": name, "opaque": True}
+    values = {f.name.lstrip("_"): getattr(part, f.name) for f in dataclasses.fields(part)}
+    return {"name": name, "options": {key: describe_part(x) for key, x in values.items()}}
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """Return the whole problem as JSON values."""
+    code: dict[str, Any] = {x: getattr(problem.code, x) for x in ("n", "k", "dx", "dz")}
+    if problem.decoder == "lookup":
+        for name in ("hx", "hz"):
+            code[name] = ["".join(map(str, row)) for row in getattr(problem.code, name)]
+    return {
+        "code": code,
+        "p": float(np.mean(problem.noise.p)),
+        "drift": float(problem.noise.drift),
+        "noise": describe_part(problem.noise),
+        "estimator": describe_part(problem.estimator),
+        "policy": describe_part(problem.policy),
+        "decoder": problem.decoder,
+        "per_qubit": problem.per_qubit,
+        "max_cycles": problem.max_cycles,
+        "precision": problem.precision,
+    }
+
+
+def problem_key(description: dict[str, Any]) -> str:
+    """Return the hash under which a problem's results are stored."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,138 @@
+"""Runs ranges of trials on every core and local device."""
+
+import math
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from itertools import islice
+from queue import SimpleQueue
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqec.engine._baselines import has_exact_oracle, has_exact_static
+from jaxqec.engine._devices import Program, cores, fit_lanes, memory_bytes
+from jaxqec.engine._plan import Plan, plan
+from jaxqec.engine._problem import Oracle, Problem
+from jaxqec.engine._tally import CENSORED, Outcome
+from jaxqec.engine._trials import draw_trials
+from jaxqec.filters._static import Static
+
+_SECONDS_PER_BATCH = 3.0
+
+
+class Batch(NamedTuple):
+    """The results of consecutive trials, as one array for each column."""
+
+    span: range
+    columns: dict[str, np.ndarray]
+    seconds: float  # This batch's share of the wall-clock time.
+    device: str
+
+
+def plans_for(problem: Problem) -> dict[str, Plan]:
+    """Return a plan for each column of lifetimes: the estimator's, and inexact baselines'."""
+    plans = {"lifetimes": plan(problem)}
+    if not has_exact_static(problem):
+        plans["static_lifetimes"] = plan(problem.baseline(Static()))
+    if not has_exact_oracle(problem):
+        plans["oracle_lifetimes"] = plan(problem.baseline(Oracle()))
+    return plans
+
+
+def split(spans: Sequence[range], plans: dict[str, Plan], workers: int) -> list[range]:
+    """Cut `spans` into batches of a few seconds that keep the lanes and the workers busy."""
+    device = jax.local_devices()[0]
+    fitted = [fit_lanes(each, device.platform, memory_bytes(device)) for each in plans.values()]
+    lanes, capacity = fitted[0].count, min(each.capacity for each in fitted)
+    seconds = sum(each.seconds_per_trial for each in plans.values())
+    size = min(max(int(_SECONDS_PER_BATCH / seconds), 8 * lanes if lanes > 1 else 1), capacity)
+    size = min(size, math.ceil(sum(map(len, spans)) / workers) or 1)
+    batches = []
+    for span in spans:
+        parts = math.ceil(len(span) / size)
+        parts = min(parts + -parts % workers, len(span)) if parts > 1 else 1
+        edges = [span.start + len(span) * part // parts for part in range(parts + 1)]
+        batches += map(range, edges, edges[1:])
+    return batches
+
+
+def local_workers() -> list[Any]:
+    """Return a device for each worker thread: one per accelerator, or one per CPU core."""
+    devices = jax.local_devices()
+    if devices[0].platform != "cpu":
+        return devices
+    return [devices[i % len(devices)] for i in range(max(cores(), len(devices)))]
+
+
+class Runner:
+    """A problem, compiled for some devices. `lanes` overrides the fitted number of lanes."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        plans: dict[str, Plan],
+        workers: Sequence[Any],
+        lanes: int | None = None,
+    ) -> None:
+        self._problem, self._workers = problem, workers
+        jobs = [(name, device) for device in dict.fromkeys(workers) for name in plans]
+        with ThreadPoolExecutor(cores()) as pool:
+            programs = pool.map(lambda job: Program(plans[job[0]], job[1], lanes), jobs)
+            self._programs = dict(zip(jobs, programs, strict=True))
+        self._columns = list(plans)
+
+    def batches(
+        self, seed: int, spans: Sequence[range], report: Callable[[int], None] = lambda _: None
+    ) -> Iterator[Batch]:
+        """Yield each batch as it finishes. Closing the iterator stops the workers promptly."""
+        stop, free, waiting = threading.Event(), SimpleQueue[Any](), iter(spans)
+        for device in self._workers:
+            free.put(device)
+
+        def work(span: range) -> Batch:
+            device = free.get()
+            try:
+                return self._run(seed, span, device, stop, report)
+            finally:
+                free.put(device)
+
+        with ThreadPoolExecutor(len(self._workers)) as pool:
+            try:
+                pending = {pool.submit(work, x) for x in islice(waiting, 2 * len(self._workers))}
+                last = time.perf_counter()
+                while pending:
+                    done, pending = wait(pending, timeout=0.2, return_when=FIRST_COMPLETED)
+                    pending |= {pool.submit(work, span) for span in islice(waiting, len(done))}
+                    for future in done:
+                        before, last = last, time.perf_counter()
+                        yield future.result()._replace(seconds=last - before)
+            finally:
+                stop.set()
+
+    def _run(
+        self, seed: int, span: range, device: Any, stop: threading.Event, report: Callable
+    ) -> Batch:
+        trials = draw_trials(seed, float(np.max(self._problem.noise.p)), span)
+        columns = {}
+        for name in reversed(self._columns):
+            is_main = name == "lifetimes"
+            outcome = self._programs[name, device].run(trials, stop, report if is_main else int)
+            columns[name] = self._lifetimes(outcome)
+        columns["error_cycles"] = np.add(*outcome.error_cycles, dtype=np.float64)
+        columns["frobenius_errors"] = np.asarray(outcome.frobenius_error, np.float64)
+        columns["censored"] = np.asarray(outcome.status == CENSORED)
+        columns["recoveries"] = np.asarray(outcome.recoveries)
+        for name, column in columns.items():
+            for place in np.flatnonzero(~np.isfinite(column))[:1]:
+                raise FloatingPointError(
+                    f"trial {span[place]} ended with {column[place]} among its {name}; "
+                    "the filter, policy or noise model lost its numbers"
+                )
+        return Batch(span, columns, 0.0, device.device_kind)
+
+    def _lifetimes(self, outcome: Outcome) -> np.ndarray:
+        cycles = np.add(*outcome.cycles, dtype=np.float64)
+        return np.where(outcome.status == CENSORED, float(self._problem.max_cycles or 0), cycles)

@@ -1,0 +1,51 @@
+"""Each trial's randomness, as a function of the seed, p and the trial's index alone.
+
+A trial fails when its cumulative hazard passes a threshold drawn from Exp(1), and that draw
+causes most of a lifetime's variance. So the trials of one group take their thresholds from
+different strata. Each threshold is still exactly Exp(1); groups are independent; and
+standard errors come from the spread between groups, which also covers their shared grid.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+GROUPS = STRATA = 32
+BLOCK = GROUPS * STRATA
+MAX_TRIALS = 100_000_000
+
+# Bit-reversed order spreads any first few members of a group evenly over the strata.
+_STRATUM_ORDER = np.array([int(f"{member:05b}"[::-1], 2) for member in range(STRATA)], np.uint64)
+
+
+class Trial(NamedTuple):
+    key: np.ndarray
+    group_key: np.ndarray
+    threshold: np.ndarray
+
+
+def group_of(indices: np.ndarray) -> np.ndarray:
+    """Return each trial's group. Neighbours differ, so a small run has many groups too."""
+    return indices // BLOCK * GROUPS + indices % GROUPS
+
+
+def _block(seed: int, p: float, block: int) -> Trial:
+    # Raw PCG64 output is the one stream that NumPy promises never to change.
+    entropy = np.array([seed, np.float64(p).view(np.uint64), block], np.uint64).view(np.uint32)
+    words = np.random.PCG64(np.random.SeedSequence(entropy)).random_raw(2 * BLOCK + 2 * GROUPS)
+    keys, jitter, group_keys, scrambles = np.split(words, np.cumsum([BLOCK, BLOCK, GROUPS]))
+    strata = (_STRATUM_ORDER[:, None] ^ scrambles[None, :] % STRATA).ravel()
+    unit = (strata + ((jitter >> 20) + 0.5) * 2.0**-44) / STRATA
+    return Trial(
+        keys.view(np.uint32).reshape(-1, 2),
+        np.tile(group_keys, STRATA).view(np.uint32).reshape(-1, 2),
+        -np.log(unit),
+    )
+
+
+def draw_trials(seed: int, p: float, span: range) -> Trial:
+    """Return the keys and thresholds of the trials in `span`."""
+    first = span.start // BLOCK
+    blocks = [_block(seed, p, block) for block in range(first, -(-span.stop // BLOCK))]
+    part = slice(span.start - first * BLOCK, span.stop - first * BLOCK)
+    return Trial(*(np.concatenate(field)[part] for field in zip(*blocks, strict=True)))

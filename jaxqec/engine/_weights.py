@@ -1,0 +1,112 @@
+"""The error weights of a cycle on identical qubits, under the counting rule."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import logsumexp
+
+from jaxqec._support.draws import to_unit
+from jaxqec._support.kernels import positive_log, running_sum
+from jaxqec.analysis._counting import log_factorials
+from jaxqec.codes._code import Code
+from jaxqec.engine._tally import CERTAIN
+
+MAX_PATTERNS = 200_000
+_BITS = 10  # For each of three counts that are packed into one integer.
+
+
+class WeightLaw(NamedTuple):
+    """Log-probabilities, given an error, that the shares have yet to multiply."""
+
+    survivable: Array
+    failing: Array
+    hopeless: Array  # The probability of so many errors that their types do not matter.
+
+
+@functools.cache
+def _patterns(n: int, tx: int, tz: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the (w_x, w_y, w_z) up to tx + tz errors that survive, and those that fail.
+
+    The heaviest come first, since a uniform draw resolves rare events best near zero.
+    """
+    most = max(tx + tz, 1)
+    if math.comb(most + 3, 3) > MAX_PATTERNS:
+        raise ValueError(
+            f"simulating tx + tz = {most} needs more than {MAX_PATTERNS:,} patterns of "
+            "errors, the limit"
+        )
+    every = np.indices((most + 1,) * 3).reshape(3, -1)
+    every = every[:, np.argsort(-every.sum(0), kind="stable")]
+    x, y, z = every = every[:, every.sum(0) <= min(most, n)]
+    survives = (x + y <= tx) & (z + y <= tz)
+    # The empty pattern stays only where nothing else survives, and then has probability zero.
+    return every[:, survives & ((x + y + z > 0) | (tx + tz == 0))], every[:, ~survives]
+
+
+@dataclass(frozen=True)
+class WeightSampler:
+    """Draws weights given that the cycle has an error and survives; gives the hazard apart."""
+
+    code: Code
+
+    @property
+    def survivable(self) -> np.ndarray:
+        """The weights that `draw` picks from, shape (3, patterns)."""
+        return _patterns(self.code.n, self.code.tx, self.code.tz)[0]
+
+    def law(self, p: float) -> WeightLaw:
+        """Work out on the host, in float64, all that depends on p."""
+        n, factorial = self.code.n, log_factorials(self.code.n)
+        weight = np.arange(n + 1)
+        ordered = factorial[n] - factorial[::-1] + weight * np.log(p) + (n - weight) * np.log1p(-p)
+        ordered -= np.log(-np.expm1(n * np.log1p(-p)))
+        ordered[0] = -1e4
+        survivable, failing = (
+            ordered[patterns.sum(0)] - factorial[patterns].sum(0)
+            for patterns in _patterns(n, self.code.tx, self.code.tz)
+        )
+        heavy = (ordered - factorial)[max(self.code.tx + self.code.tz, 1) + 1 :]
+        return WeightLaw(survivable, failing, np.exp(logsumexp(heavy)) if len(heavy) else 0.0)
+
+    def chances(self, law: WeightLaw, shares: Array) -> tuple[Array, Array]:
+        """Return the probability, given an error, of each survivable pattern and of failure."""
+        logs = positive_log(jnp.maximum(shares, jnp.finfo(shares.dtype).tiny))
+
+        def probabilities(base: Array, patterns: np.ndarray) -> Array:
+            x, y, z = jnp.asarray(patterns, shares.dtype)
+            return jnp.exp(base + x * logs[0] + y * logs[1] + z * logs[2])
+
+        survivable, failing = _patterns(self.code.n, self.code.tx, self.code.tz)
+        failure = probabilities(law.failing, failing).sum() + law.hopeless
+        return probabilities(law.survivable, survivable), failure
+
+    def draw(self, law: WeightLaw, shares: Array, words: Array) -> tuple[Array, Array]:
+        """Return packed weights for each of `words`, and the hazard of a cycle with an error."""
+        survivals, failure = self.chances(law, shares)
+        edges = running_sum(survivals)
+        hazard = jnp.minimum(jnp.log1p(failure / edges[-1]), CERTAIN)
+        return self.pick(edges, words), hazard
+
+    def pick(self, edges: Array, words: Array) -> Array:
+        """Return the packed survivable pattern that each word selects by cumulative `edges`."""
+        x, y, z = self.survivable
+        packed = x | y << _BITS | z << 2 * _BITS
+        # Adding up differences picks a pattern without a gather.
+        changes = jnp.asarray(np.diff(packed), jnp.int32).reshape((1,) * words.ndim + (-1,))
+        passed = (to_unit(words) * edges[-1])[..., None] > edges[:-1].reshape(changes.shape)
+        return int(packed[0]) + jnp.where(passed, changes, 0).sum(-1, jnp.int32)
+
+    def most_at_once(self) -> int:
+        """Return how many packed weights can be added before a count overflows."""
+        return (2**_BITS - 1) // max(self.code.tx, self.code.tz, 1)
+
+
+def unpack(packed: Array) -> Array:
+    """Return the X, Y and Z counts, as floats along a new first axis."""
+    shifts = (_BITS * jnp.arange(3, dtype=jnp.int32)).reshape((3,) + (1,) * packed.ndim)
+    return ((packed[None] >> shifts) & (2**_BITS - 1)).astype(float)

@@ -1,0 +1,118 @@
+"""A Gaussian belief about the five coordinates of A."""
+
+import functools
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.draws import normals
+from jaxqec.filters import _cloud
+from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.filters._policies import Thompson
+from jaxqec.filters._prior import PAPER_VARIANCE, Prior, check_options, examples
+from jaxqec.geometry._coordinates import BASIS, dot, share, to_matrix
+from jaxqec.geometry._frames import eigenframe
+from jaxqec.geometry._rotations import product, rotate
+
+_LEAST_VARIANCE = 1e-12
+
+
+class GaussianBelief(NamedTuple):
+    mean: Array
+    root: Array  # The covariance is root · rootᵀ, so rounding cannot make it indefinite.
+    log_evidence: Array
+
+
+@functools.cache
+def _spin_two_projector() -> np.ndarray:
+    """Return the projector of symmetric 5×5 matrices onto their part of spin 2."""
+    turns = np.cross(np.eye(3)[:, None], np.eye(3)[None, :])
+    generators = 2 * np.einsum("aij,tjk,bki->tab", BASIS, turns, BASIS)
+    pairs = [np.kron(g, np.eye(5)) + np.kron(np.eye(5), g) for g in generators]
+    casimir, vectors = np.linalg.eigh(-sum(pair @ pair for pair in pairs))
+    chosen = vectors[:, np.isclose(casimir, 6)]
+    return chosen @ chosen.T
+
+
+def _nearest_physical(matrix: Array) -> Array:
+    """Clip the eigenvalues onto the simplex."""
+    frame = eigenframe(matrix)
+    largest, smallest, middle = (product(frame, matrix) * frame).sum(1)
+    second = jnp.maximum((1 - largest + middle) / 2, 0)
+    clipped = rotate(jnp.diag(jnp.stack([1 - second, 0 * second, second])), frame)
+    return jnp.where(smallest < 0, clipped, matrix)
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianFilter(Filter):
+    """A Kalman filter on the five free parameters of A. It is the fastest, and tracks drift.
+
+    A frame's shares are linear in those parameters, so each cycle is a linear measurement.
+
+    Attributes:
+        drift: The variance per cycle that the filter assumes; None takes the noise model's.
+        prior: Examples whose mean and covariance replace those of the paper's prior.
+    """
+
+    drift: float | None = None
+    prior: Prior | None = None
+
+    default_policy = Thompson()
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    def init(self, key: Array) -> GaussianBelief:
+        mean, covariance = np.zeros(5), PAPER_VARIANCE * np.eye(5)
+        if self.prior is not None:
+            points, weights = examples(self.prior)
+            mean = points @ weights
+            covariance = (points - mean[:, None]) * weights @ (points - mean[:, None]).T
+        root = np.linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(5))
+        return GaussianBelief(jnp.asarray(mean), jnp.asarray(root), jnp.zeros(()))
+
+    def predict(self, belief: GaussianBelief, variance: Array, key: Array) -> GaussianBelief:
+        """Move both moments exactly: a part of spin l decays as exp(−l(l+1) variance / 2)."""
+        covariance = product(belief.root, belief.root.T)
+        outer = belief.mean[:, None] * belief.mean[None, :]
+        moment = covariance + outer
+        projector = jnp.asarray(_spin_two_projector(), moment.dtype)
+        spin_two = (projector * moment.ravel()[None, :]).sum(1).reshape(5, 5)
+        spin_four = moment - spin_two - jnp.trace(moment) / 5 * jnp.eye(5)
+        covariance += (
+            jnp.expm1(-3 * variance) * spin_two
+            + jnp.expm1(-10 * variance) * spin_four
+            - jnp.expm1(-6 * variance) * outer
+        )
+        root, _ = _cloud.cholesky(covariance, _LEAST_VARIANCE)
+        return belief._replace(mean=belief.mean * jnp.exp(-3 * variance), root=root)
+
+    def update(
+        self, belief: GaussianBelief, counts: Array, frame: Array, key: Array
+    ) -> GaussianBelief:
+        mean, root, log_evidence = belief
+        errors = counts[0] + counts[1] + counts[2]
+        for count, slope in zip(counts, _cloud.frame_slopes(frame), strict=True):
+            spread = dot(slope, root)
+            variance, towards = dot(spread, spread), dot(spread, root.T)
+            # A count's variance is its share. At the edge of the physical set that is zero or
+            # less, and would claim certainty; the share's own uncertainty then stands in.
+            noise = jnp.maximum(share(slope, belief.mean), jnp.sqrt(variance + _LEAST_VARIANCE))
+            total = noise + errors * variance
+            mean += towards * ((count - errors * share(slope, mean)) / total)
+            # Potter's square-root form of the Kalman update.
+            shrink = errors / (total + jnp.sqrt(total * noise))
+            root -= (shrink * towards)[:, None] * spread[None, :]
+            log_evidence += count * jnp.log(jnp.minimum(noise, 1))
+        return GaussianBelief(mean, root, log_evidence)
+
+    def estimate(self, belief: GaussianBelief) -> Estimate:
+        mean = _nearest_physical(to_matrix(belief.mean))
+        covariance = _cloud.matrix_covariance(product(belief.root, belief.root.T))
+        return Estimate(mean, mean, covariance, belief.log_evidence)
+
+    def sample(self, belief: GaussianBelief, key: Array, temperature: float) -> Array:
+        return to_matrix(belief.mean + temperature * dot(normals(key, (5,)), belief.root.T))

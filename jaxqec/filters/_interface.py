@@ -1,0 +1,94 @@
+"""What the engine and the tracker ask of a filter and of a policy."""
+
+import abc
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support import checks
+from jaxqec.geometry._coordinates import BASIS
+from jaxqec.geometry._frames import eigenframe
+
+
+class Estimate(NamedTuple):
+    """A summary of a belief about A. Leading axes, if any, run over qubits or time.
+
+    Attributes:
+        mean: The posterior mean, shape (..., 3, 3).
+        mode: The most probable hypothesis, shape (..., 3, 3).
+        covariance: The covariance of A_ij with A_kl, shape (..., 3, 3, 3, 3).
+        log_evidence: The log-probability of the types of the errors seen, given their number.
+        recoveries: How often the filter had to rescue itself from a collapse.
+    """
+
+    mean: Any
+    mode: Any
+    covariance: Any
+    log_evidence: Any
+    recoveries: Any = 0
+
+    def covers(self, matrix: ArrayLike, level: float = 0.9) -> np.ndarray:
+        """Tell whether `matrix` lies in the credible region that has probability `level`.
+
+        The region is the ellipsoid of a normal law with this mean and covariance.
+        """
+        from scipy.special import chdtri
+
+        offset = np.einsum("aij,...ij->...a", BASIS, np.asarray(matrix) - np.asarray(self.mean))
+        spread = np.einsum("aij,...ijkl,bkl->...ab", BASIS, np.asarray(self.covariance), BASIS)
+        variances, directions = np.linalg.eigh(spread)
+        # A direction without variance adds no freedom, and admits nothing beyond rounding.
+        floor = np.maximum(1e-6 * variances[..., -1:], 1e-12)
+        along = np.einsum("...a,...ab->...b", offset, directions)
+        distance = (along**2 / np.maximum(variances, floor)).sum(-1)
+        freedom = np.maximum((variances > floor).sum(-1), 1)
+        return distance <= chdtri(freedom, 1 - checks.probability("level", level))
+
+
+class Policy(Protocol):
+    """A hashable, pure function from a belief to the next frame."""
+
+    def __call__(self, estimator: "Filter", belief: Any, key: Array) -> Array:
+        """Return a rotation whose rows are the code's X, Y and Z axes."""
+
+
+class Filter(abc.ABC):
+    """A belief about A, as pure functions of one trial. Subclass it as a frozen dataclass.
+
+    A belief is any pytree of arrays. A filter gets observations, and never the true channel.
+    """
+
+    drift: float | None = None
+    """The variance per cycle that the filter assumes; None takes the noise model's."""
+
+    default_policy: Policy | None = None
+    """The policy to use if the caller names none; None steers by the posterior mean."""
+
+    @abc.abstractmethod
+    def init(self, key: Array) -> Any:
+        """Return the belief before any error."""
+
+    def predict(self, belief: Any, variance: Array, key: Array) -> Any:
+        """Return the belief after drift of this total variance. By default, ignore it."""
+        return belief
+
+    @abc.abstractmethod
+    def update(self, belief: Any, counts: Array, frame: Array, key: Array) -> Any:
+        """Return the belief after a cycle with these numbers of X, Y and Z errors in `frame`.
+
+        Counts are floats, as a tracker passes expected values. Zeros must change nothing.
+        """
+
+    @abc.abstractmethod
+    def estimate(self, belief: Any) -> Estimate:
+        """Summarise the belief. Compiled code computes only the fields that it uses."""
+
+    def sample(self, belief: Any, key: Array, temperature: float) -> Array:
+        """Return the mean plus `temperature` times a posterior draw's distance from it."""
+        raise ValueError(f"Thompson sampling needs {type(self).__name__} to define `sample`")
+
+    def frame(self, matrix: Array) -> Array:
+        """Return the frame to use if `matrix` were the truth."""
+        return eigenframe(matrix)

@@ -1,0 +1,216 @@
+"""The leader of `BlochGrid` after every error, without weighing every point at every error.
+
+A few points are awake, and are scored as errors come. The rest sleep, while a ledger counts
+the errors seen in each frame. Counts n in one frame can give no hypothesis more than
+Σ n_a log(n_a / Σn), so the ledger bounds every sleeper's score. Only when that bound reaches
+the leader do the sleepers catch up, and the best of them wake. No point is ever dropped.
+
+Scores are log-likelihoods less that of whichever point led at the time, so they stay small.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.batching import rarely
+from jaxqec._support.kernels import (
+    arg_max,
+    first_true,
+    from_ordered,
+    positive_log,
+    running_sum,
+    to_ordered,
+)
+from jaxqec.filters._cloud import log_share
+from jaxqec.filters._prior import draw_paper_prior
+
+AWAKE_PER_ROW = 4
+ROW_WIDTH = 128
+MAX_ROWS = 1024
+LEDGER_FRAMES = 16
+STRIDE = 16  # Errors that one look ahead covers.
+TERMS_PER_PASS = 3
+_ABSENT = -1e30  # The score of the padding that fills the last row.
+
+
+class Ledger(NamedTuple):
+    """The errors since the sleepers caught up, with one entry for each point that has led."""
+
+    owners: Array
+    slopes: Array
+    leader_logs: Array
+    counts: Array
+
+
+class Awake(NamedTuple):
+    indices: Array
+    points: Array
+    scores: Array
+    leader: Array
+
+
+class LazyGrid(NamedTuple):
+    points: Array
+    scores: Array  # As of the last catch-up.
+    ceiling: Array  # The best of those among the sleepers.
+    awake: Awake
+    ledger: Ledger
+
+
+class Outlook(NamedTuple):
+    """What a run of errors in the leader's frame would do."""
+
+    steady: Array  # How many of them may be seen before the frame must be picked anew.
+    entry: Array
+    leader_logs: Array
+    advantage: Array  # What each awake point gains on the leader, for one error of each type.
+    slack: Array  # The ledger's bound on any sleeper's gain, after each error.
+
+
+def _layout(points: int) -> tuple[int, int]:
+    """Return the rows, and their width, from each of which the best few points wake."""
+    rows = min(max(-(-points // ROW_WIDTH), min(-(-points // AWAKE_PER_ROW), 64)), MAX_ROWS)
+    width = max(-(-points // rows), AWAKE_PER_ROW)
+    width += -width % 16 if width > 16 else 0
+    return -(-points // width), width
+
+
+def draw_points(key: Array, points: int) -> Array:
+    """Return the points of `BlochGrid(points).init(key)`, padded to whole rows."""
+    return draw_paper_prior(key, int(np.prod(_layout(points))))
+
+
+def _empty_ledger() -> Ledger:
+    per_axis = jnp.zeros((LEDGER_FRAMES, 3))
+    owners = jnp.full(LEDGER_FRAMES, -2, jnp.int32)
+    return Ledger(owners, jnp.zeros((LEDGER_FRAMES, 3, 5)), per_axis, per_axis)
+
+
+def init(points: Array, count: int) -> LazyGrid:
+    """Return the belief before any error, led by I/3. The first error wakes the grid."""
+    size = _layout(count)[0] * AWAKE_PER_ROW
+    awake = Awake(jnp.full(size, -1, jnp.int32), jnp.zeros((5, size)), jnp.zeros(size), jnp.int32(0))
+    scores = jnp.where(jnp.arange(points.shape[1]) < count, 0.0, _ABSENT).astype(points.dtype)
+    return LazyGrid(points, scores, jnp.ones(()), awake, _empty_ledger())
+
+
+def leader(grid: LazyGrid) -> Array:
+    """Return the coordinates of the most probable point."""
+    return grid.awake.points[:, grid.awake.leader]
+
+
+def _best_gain(counts: list[Array], leader_logs: list[Array]) -> Array:
+    """Return the most that any hypothesis could gain on the leader from counts in one frame."""
+    total = jnp.maximum(counts[0] + counts[1] + counts[2], 1)
+    x, y, z = (
+        n * (positive_log(jnp.maximum(n, 1) / total) - log)
+        for n, log in zip(counts, leader_logs, strict=True)
+    )
+    return x + y + z
+
+
+def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
+    """Find how long the leader is sure to last.
+
+    Args:
+        grid: The belief.
+        slopes: Those of the leader's frame, shape (3, 5).
+        seen: The running counts of X, Y and Z over the coming errors, shape (3, errors).
+    """
+    awake, ledger = grid.awake, grid.ledger
+    logs = jnp.stack([log_share(slopes[a], awake.points) for a in range(3)])
+    leader_logs = logs[:, awake.leader]
+    advantage = logs - leader_logs[:, None]
+    lead = awake.scores[awake.leader]
+
+    entry = first_true((ledger.owners == awake.indices[awake.leader]) | (ledger.owners == -2))
+    earlier = _best_gain(list(ledger.counts.T), list(ledger.leader_logs.T))
+    slack = jnp.where(jnp.arange(LEDGER_FRAMES) == entry, 0, earlier).sum() + _best_gain(
+        list(ledger.counts[entry][:, None] + seen), list(leader_logs)
+    )
+    unsure = jnp.minimum(first_true(grid.ceiling + slack >= lead), seen.shape[1] - 1)
+
+    def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, stop = carry
+        n = jax.lax.dynamic_slice_in_dim(seen, start, STRIDE, axis=1)
+        scores = awake.scores[None, :]
+        for a in range(3):
+            scores = scores + n[a][:, None] * advantage[a][None, :]
+        step = start + jnp.arange(STRIDE, dtype=jnp.int32)[:, None]
+        return start + STRIDE, jnp.minimum(stop, jnp.where(scores > lead, step, stop).min())
+
+    _, last = jax.lax.while_loop(lambda carry: carry[0] < carry[1], look, (jnp.int32(0), unsure))
+    return Outlook(last + 1, entry, leader_logs, advantage, slack)
+
+
+def absorb(
+    grid: LazyGrid, count: int, slopes: Array, seen: Array, outlook: Outlook, alive: Array
+) -> LazyGrid:
+    """Take in the steady errors of `outlook`, if the trial is `alive` after them."""
+    awake, ledger = grid.awake, grid.ledger
+    counts = jnp.where(alive, seen[:, outlook.steady - 1], 0)
+    scores = awake.scores
+    for a in range(3):
+        scores = scores + counts[a] * outlook.advantage[a]
+    here = jnp.arange(LEDGER_FRAMES) == outlook.entry
+    ledger = Ledger(
+        jnp.where(here, awake.indices[awake.leader], ledger.owners),
+        jnp.where(here[:, None, None], slopes[None], ledger.slopes),
+        jnp.where(here[:, None], outlook.leader_logs[None], ledger.leader_logs),
+        ledger.counts + jnp.where(here[:, None], counts[None], 0),
+    )
+    awake = awake._replace(scores=scores, leader=jnp.where(alive, arg_max(scores), awake.leader))
+    in_doubt = grid.ceiling + outlook.slack[outlook.steady - 1] >= scores[awake.leader]
+    needed = alive & (in_doubt | (outlook.entry == LEDGER_FRAMES - 1))
+
+    def wake(state: tuple, points: Array) -> tuple:
+        scores = _catch_up(state[0], points, state[3])
+        return scores, *_choose_awake(scores, points, count), _empty_ledger()
+
+    state = (grid.scores, grid.ceiling, awake, ledger)
+    return LazyGrid(grid.points, *rarely(needed, wake, state, grid.points))
+
+
+def _catch_up(scores: Array, points: Array, ledger: Ledger) -> Array:
+    """Add the ledger to every score, a few terms n·log(share) to each pass over the grid."""
+    counts = ledger.counts.ravel()
+    terms = jnp.column_stack([ledger.slopes.reshape(-1, 5), ledger.leader_logs.ravel(), counts])
+    rank = jnp.where(counts > 0, running_sum((counts > 0).astype(jnp.int32)) - 1, -1)
+    wanted = jnp.arange(len(counts) + TERMS_PER_PASS)
+    packed = jnp.where((wanted[:, None] == rank[None, :])[:, None, :], terms.T[None], 0).sum(2)
+    used = rank.max() + 1
+
+    def passes(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, scores = carry
+            rows = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(packed, done, size))
+            for row in rows:
+                scores = scores + row[6] * (log_share(row[:5], points) - row[5])
+            return done + size, scores
+
+        return jax.lax.while_loop(lambda carry: carry[0] + size <= used, one_pass, carry)
+
+    return passes(1, passes(TERMS_PER_PASS, (jnp.int32(0), scores)))[1]
+
+
+def _choose_awake(scores: Array, points: Array, count: int) -> tuple[Array, Awake]:
+    """Wake the best few points of each row; return the best score left asleep, and them.
+
+    A point's column replaces the last bits of its score, so that a maximum also says where.
+    """
+    rows, width = _layout(count)
+    mask = 2 ** (width - 1).bit_length() - 1
+    keys = to_ordered(scores).reshape(rows, width)
+    keys = (keys & ~mask) | jnp.arange(width, dtype=keys.dtype)[None, :]
+    nothing = to_ordered(jnp.array(2 * _ABSENT, scores.dtype))
+    best = [keys.max(1)]
+    for _ in range(AWAKE_PER_ROW):
+        best.append(jnp.where(keys < best[-1][:, None], keys, nothing).max(1))
+    columns = (jnp.stack(best[:-1]) & mask).astype(jnp.int32)
+    indices = (columns + width * jnp.arange(rows, dtype=jnp.int32)[None, :]).ravel()
+    woken = scores.at[indices].get(mode="promise_in_bounds")
+    coordinates = jnp.stack([row.at[indices].get(mode="promise_in_bounds") for row in points])
+    return from_ordered(best[-1].max() | mask), Awake(indices, coordinates, woken, arg_max(woken))

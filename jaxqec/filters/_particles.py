@@ -1,0 +1,159 @@
+"""A resampling particle filter."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support import checks
+from jaxqec._support.batching import rarely
+from jaxqec._support.draws import normals, subkey, uniforms
+from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
+from jaxqec.filters import _cloud
+from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.filters._policies import Thompson
+from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
+from jaxqec.geometry._coordinates import dot, is_physical, share, to_coordinates, to_matrix
+from jaxqec.geometry._rotations import brownian_quaternion, quaternion_rows, rotate, stack_rows
+
+MAX_PARTICLES = 1_000_000
+
+_RESAMPLE_BELOW = 0.5  # Of the particles, as an effective sample size.
+_COLLAPSED_BELOW = 6  # Fewer effective particles cannot span five dimensions.
+_MEMORY = 0.9  # How much of its distance from the mean a particle keeps in a move.
+_LEAST_VARIANCE = 1e-10
+_DRIFT_LAG = 0.02  # Drift is applied once it would widen the cloud by this fraction.
+
+
+class ParticleBelief(NamedTuple):
+    points: Array
+    weights: Array
+    width: Array  # The cloud's total variance when it last moved.
+    unapplied_drift: Array
+    log_evidence: Array
+    recoveries: Array
+
+
+def effective_sample_size(weights: Array) -> Array:
+    """Return the number of equal weights that would be as informative."""
+    return 1 / (weights * weights).sum()
+
+
+def systematic_resample(weights: Array, key: Array, count: int) -> Array:
+    """Return `count` indices, each index within one of its expected number of times."""
+    edges = jnp.cumsum(weights)
+    ends = jnp.ceil(edges * (count / edges[-1]) - uniforms(key)).astype(jnp.int32)
+    passed = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
+    return jnp.minimum(passed, len(weights) - 1)
+
+
+def _width(points: Array, weights: Array) -> Array:
+    return jnp.trace(_cloud.weighted_covariance(points, weights))
+
+
+def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
+    """Liu and West's move, which keeps the mean and covariance, refused where unphysical."""
+    points, weights = belief.points, belief.weights
+    equal = jnp.full_like(weights, 1 / len(weights))
+    collapsed = effective_sample_size(weights) < _COLLAPSED_BELOW
+    # The survivors of a collapse say nothing about the spread; the whole cloud still does.
+    covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
+    root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
+    parents = points[:, systematic_resample(weights, subkey(key, 0), len(weights))]
+    steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
+    centre = (1 - _MEMORY) * _cloud.weighted_mean(points, weights)[:, None]
+    moved = _MEMORY * parents + centre + (1 - _MEMORY**2) ** 0.5 * steps
+    return belief._replace(
+        points=jnp.where(is_physical(moved)[None, :], moved, parents),
+        weights=equal,
+        width=jnp.trace(covariance),
+        recoveries=belief.recoveries + (collapsed | singular),
+    )
+
+
+def _apply_drift(belief: ParticleBelief, key: Array) -> ParticleBelief:
+    step = brownian_quaternion(key, belief.unapplied_drift, belief.weights.shape)
+    turns = stack_rows(quaternion_rows(*jax.lax.optimization_barrier(step)))
+    points = to_coordinates(rotate(to_matrix(belief.points), turns))
+    width = _width(points, belief.weights)
+    return belief._replace(points=points, width=width, unapplied_drift=jnp.zeros(()))
+
+
+@dataclass(frozen=True)
+class ParticleFilter(Filter):
+    """Sequential Monte Carlo: particles that are resampled and moved, and stay physical.
+
+    It survives a collapsed cloud, a singular covariance, and an error that every particle
+    rules out; each counts as one of the `recoveries` of its estimate.
+
+    Attributes:
+        points: The number of particles.
+        drift: The variance per cycle that the filter assumes; None takes the noise model's.
+        prior: Examples to draw the particles from, in place of the paper's prior.
+    """
+
+    points: int = 2_000
+    _: KW_ONLY
+    drift: float | None = None
+    prior: Prior | None = None
+
+    default_policy = Thompson()
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        checks.assign(self, points=checks.whole_number("points", self.points, 2, MAX_PARTICLES))
+
+    def init(self, key: Array) -> ParticleBelief:
+        if self.prior is None:
+            points = draw_paper_prior(key, self.points)
+        else:
+            candidates, masses = map(jnp.asarray, examples(self.prior))
+            points = candidates[:, systematic_resample(masses, key, self.points)]
+        weights, zero = jnp.full(self.points, 1 / self.points, points.dtype), jnp.zeros(())
+        return ParticleBelief(points, weights, _width(points, weights), zero, zero, jnp.int32(0))
+
+    def predict(self, belief: ParticleBelief, variance: Array, key: Array) -> ParticleBelief:
+        belief = belief._replace(unapplied_drift=belief.unapplied_drift + variance)
+        return rarely(belief.unapplied_drift > _DRIFT_LAG * belief.width, _apply_drift, belief, key)
+
+    def update(
+        self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
+    ) -> ParticleBelief:
+        def restart(belief: ParticleBelief, key: Array) -> ParticleBelief:
+            """The prior was wrong, so fall back on the paper's, which rules nothing out."""
+            fresh = ParticleFilter(self.points).init(subkey(key, 2))
+            return fresh._replace(
+                log_evidence=belief.log_evidence, recoveries=belief.recoveries + 1
+            )
+
+        floor = 4 * _cloud.smallest_share(counts.dtype)
+        possible = belief.weights > 0
+        for count, slope in zip(counts, _cloud.frame_slopes(frame), strict=True):
+            possible &= (count < 0.5) | (share(slope, belief.points) > floor)
+        belief = rarely(possible.astype(jnp.int32).max() == 0, restart, belief, key)
+
+        logs = _cloud.log_likelihood(belief.points, counts, frame)
+        logs = jax.lax.optimization_barrier(jnp.where(belief.weights > 0, logs, -jnp.inf))
+        top = from_ordered(to_ordered(logs).max())
+        weights = belief.weights * jnp.exp(logs - top)
+        total = weights.sum()
+        belief = belief._replace(
+            weights=weights / total, log_evidence=belief.log_evidence + top + jnp.log(total)
+        )
+        thin = effective_sample_size(belief.weights) < _RESAMPLE_BELOW * self.points
+        return rarely(thin, _resample_and_move, belief, key)
+
+    def estimate(self, belief: ParticleBelief) -> Estimate:
+        points, weights = belief.points, belief.weights
+        return Estimate(
+            to_matrix(_cloud.weighted_mean(points, weights)),
+            to_matrix(points[:, arg_max(weights)]),
+            _cloud.matrix_covariance(_cloud.weighted_covariance(points, weights)),
+            belief.log_evidence,
+            belief.recoveries,
+        )
+
+    def sample(self, belief: ParticleBelief, key: Array, temperature: float) -> Array:
+        return _cloud.tempered_draw(belief.points, belief.weights, key, temperature)

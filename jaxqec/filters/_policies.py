@@ -1,0 +1,49 @@
+"""Policies: how a belief picks the next frame."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+
+from jaxqec._support import checks
+from jaxqec.filters._interface import Filter, Policy
+
+
+@dataclass(frozen=True)
+class MostProbable:
+    """The paper's policy: steer by the most probable hypothesis."""
+
+    def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
+        return estimator.frame(estimator.estimate(belief).mode)
+
+
+@dataclass(frozen=True)
+class PosteriorMean:
+    """Steer by the posterior mean."""
+
+    def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
+        return estimator.frame(estimator.estimate(belief).mean)
+
+
+@dataclass(frozen=True)
+class Thompson:
+    """Steer by a fresh posterior draw, scaled about the mean by `temperature`.
+
+    Errors seen in one frame say nothing of A's off-diagonal terms there, so a filter that
+    never leaves its own eigenframe stops learning. 0 is `PosteriorMean`; 1 is a full draw.
+    """
+
+    temperature: float = 0.6
+
+    def __post_init__(self) -> None:
+        checks.assign(self, temperature=checks.non_negative("temperature", self.temperature))
+
+    def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
+        return estimator.frame(estimator.sample(belief, key, self.temperature))
+
+
+def resolve_policy(estimator: Filter, policy: Policy | None) -> Policy:
+    """Return `policy`, or else the filter's own."""
+    if policy is not None and (not callable(policy) or isinstance(policy, type)):
+        raise ValueError(f"policy must be a policy such as Thompson(), but is {policy!r}")
+    return policy or estimator.default_policy or PosteriorMean()

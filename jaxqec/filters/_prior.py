@@ -1,0 +1,92 @@
+"""What is believed about A before any error."""
+
+import hashlib
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support import checks
+from jaxqec._support.draws import random_words, to_unit
+from jaxqec.geometry._coordinates import BASIS, share_slope
+from jaxqec.geometry._rotations import quaternion_rows
+
+# E‖A − I/3‖² is 2/9 under the paper's prior, spread evenly over five coordinates.
+PAPER_VARIANCE = 2 / 45
+
+
+def _circle(unit: Array) -> tuple[Array, Array]:
+    """Return a uniform point on the circle. A series vectorises, where `sin` may not."""
+    t = (unit - 0.5) * (np.pi / 2)
+    sin, cos = t, jnp.ones_like(t)
+    for k in range(14 if unit.dtype == jnp.float64 else 8, 0, -2):
+        sin, cos = t - sin * t * t * (1 / (k * (k + 1))), 1 - cos * t * t * (1 / (k * (k - 1)))
+    for _ in range(2):
+        sin, cos = 2 * sin * cos, (cos - sin) * (cos + sin)
+    return cos, sin
+
+
+def draw_paper_prior(key: Array, count: int) -> Array:
+    """Return coordinates, shape (5, count), of the paper's random channels."""
+    index = jnp.arange(count, dtype=jnp.uint32)
+    words = [word for stream in range(3) for word in random_words(key, index, stream)]
+    first, second, split, *turns = jax.lax.optimization_barrier([to_unit(w) for w in words[:5]])
+    second = second * (1 - first)
+    third = 1 - first - second
+    quaternion = [
+        jnp.sqrt(mass) * part
+        for mass, turn in zip((split, 1 - split), turns, strict=True)
+        for part in _circle(turn)
+    ]
+    axes = quaternion_rows(*jax.lax.optimization_barrier(quaternion))
+    pairs = zip(share_slope(axes[0]), share_slope(axes[1]), strict=True)
+    return jnp.stack([(first - third) * a + (second - third) * b for a, b in pairs])
+
+
+@dataclass(frozen=True, init=False)
+class Prior:
+    """A prior given by weighted examples, such as draws from yesterday's posterior.
+
+    `BlochGrid` takes them as its points, `ParticleFilter` draws its particles from them, and
+    `GaussianFilter` takes their mean and covariance.
+
+    Args:
+        matrices: Physical matrices A, shape (count, 3, 3).
+        weights: Their weights, equal by default.
+    """
+
+    _table: bytes
+
+    def __init__(self, matrices: ArrayLike, weights: ArrayLike | None = None) -> None:
+        examples = np.asarray(matrices, np.float64)
+        if examples.ndim != 3 or examples.shape[1:] != (3, 3) or not len(examples):
+            raise ValueError(f"a prior needs matrices of shape (count, 3, 3), not {examples.shape}")
+        checks.channel_matrices("each matrix of a prior", examples)
+        masses = np.ones(len(examples)) if weights is None else np.asarray(weights, np.float64)
+        if masses.shape != (len(examples),) or not (masses.min() >= 0 < masses.sum() < np.inf):
+            raise ValueError(
+                f"a prior needs {len(examples)} finite weights, none negative and some positive"
+            )
+        table = np.vstack([np.einsum("aij,nij->an", BASIS, examples), masses / masses.sum()])
+        checks.assign(self, _table=table[:, masses > 0].tobytes())
+
+    def __repr__(self) -> str:
+        return f"Prior({len(self._table) // 48} examples, {hashlib.sha256(self._table).hexdigest()})"
+
+
+def examples(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    """Return the coordinates, shape (5, count), and the weights of a prior's examples."""
+    table = np.frombuffer(prior._table).reshape(6, -1)
+    return table[:5], table[5]
+
+
+def check_options(estimator: object) -> None:
+    """Check the `prior` and `drift` of a built-in filter, where it has them."""
+    prior, drift = getattr(estimator, "prior", None), getattr(estimator, "drift", None)
+    if prior is not None and not isinstance(prior, Prior):
+        raise ValueError(f"prior must be a jaxqec.Prior, but is a {type(prior).__name__}")
+    if drift is not None:
+        checks.assign(estimator, drift=checks.non_negative("the filter's drift", drift))

@@ -1,0 +1,79 @@
+"""Five coordinates for a trace-one symmetric matrix: A = I/3 + Σ x_k E_k.
+
+The E_k are orthonormal, so distances are Frobenius distances; and an axis r takes the share
+1/3 + h(r)·x of the errors. Coordinates lie along the first axis, which vectorises best.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec.geometry._rotations import stack_rows
+
+_HALF, _SIXTH = 0.5**0.5, 6**-0.5
+
+BASIS = np.array(
+    [
+        [[_HALF, 0, 0], [0, -_HALF, 0], [0, 0, 0]],
+        [[-_SIXTH, 0, 0], [0, -_SIXTH, 0], [0, 0, 2 * _SIXTH]],
+        [[0, _HALF, 0], [_HALF, 0, 0], [0, 0, 0]],
+        [[0, 0, _HALF], [0, 0, 0], [_HALF, 0, 0]],
+        [[0, 0, 0], [0, 0, _HALF], [0, _HALF, 0]],
+    ]
+)
+
+Components = Sequence[Array] | Array
+
+
+def matrix_rows(x: Components) -> list[list[Array]]:
+    """Return the entries of the matrix with coordinates `x`."""
+    base = 1 / 3 - _SIXTH * x[1]
+    xy, xz, yz = _HALF * x[2], _HALF * x[3], _HALF * x[4]
+    return [
+        [base + _HALF * x[0], xy, xz],
+        [xy, base - _HALF * x[0], yz],
+        [xz, yz, 1 / 3 + 2 * _SIXTH * x[1]],
+    ]
+
+
+def to_matrix(x: Components) -> Array:
+    """Return matrices, shape (..., 3, 3), from coordinates, shape (5, ...)."""
+    return stack_rows(matrix_rows(x))
+
+
+def entry_coordinates(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz: Array) -> list:
+    """Return the coordinates of the symmetric matrix with these entries."""
+    off = 2 * _HALF
+    return [_HALF * (xx - yy), _SIXTH * (2 * zz - xx - yy), off * xy, off * xz, off * yz]
+
+
+def to_coordinates(matrix: Array) -> Array:
+    """Return coordinates, shape (5, ...), from matrices, shape (..., 3, 3)."""
+    pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
+    return jnp.stack(entry_coordinates(*(matrix[..., i, j] for i, j in pairs)))
+
+
+def share_slope(axis: Components) -> list[Array]:
+    """Return h(r), the gradient by the coordinates of the share of errors along `axis`."""
+    x, y, z = axis[0], axis[1], axis[2]
+    return entry_coordinates(x * x, y * y, z * z, x * y, x * z, y * z)
+
+
+def dot(left: Components, right: Components) -> Array:
+    """Return Σ_k left_k right_k, written out so that it fuses."""
+    return sum((left[k] * right[k] for k in range(1, len(left))), left[0] * right[0])
+
+
+def share(slope: Components, x: Components) -> Array:
+    """Return the share of errors that channels `x` put along the axis with this `slope`."""
+    return sum((slope[k] * x[k] for k in range(1, 5)), slope[0] * x[0] + 1 / 3)
+
+
+def is_physical(x: Components) -> Array:
+    """Tell whether the matrix with coordinates `x` is positive semidefinite."""
+    (a, b, c), (_, d, e), (_, _, f) = matrix_rows(x)
+    minors = a * d - b * b + a * f - c * c + d * f - e * e
+    determinant = a * (d * f - e * e) - b * (b * f - e * c) + c * (b * e - d * c)
+    return (minors >= 0) & (determinant >= 0)

@@ -1,0 +1,96 @@
+"""What a channel looks like in a frame, and the frame that diagonalises it."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec.geometry._coordinates import dot
+from jaxqec.geometry._rotations import product, stack_rows
+
+Vector = Sequence[Array]
+
+
+@follows_inputs
+def pauli_shares(channel: ArrayLike, frame: ArrayLike) -> Array:
+    """Return the share of errors that appear as X, Y and Z in `frame`.
+
+    Args:
+        channel: Trace-one matrices A, shape (..., 3, 3).
+        frame: Rotations whose rows are the code's X, Y and Z axes, shape (..., 3, 3).
+    """
+    matrix, axes = jnp.broadcast_arrays(as_floats(channel), as_floats(frame))
+    terms = product(axes, matrix) * axes
+    shares = terms[..., 0] + terms[..., 1] + terms[..., 2]
+    # Rounding can leave −1e-17. Unlike `maximum`, this keeps the gradient at zero.
+    return jnp.where(shares < 0, 0, shares)
+
+
+def _cross(a: Vector, b: Vector) -> Vector:
+    return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
+
+
+def _pick(condition: Array, if_true: Vector, if_false: Vector) -> Vector:
+    return [jnp.where(condition, a, b) for a, b in zip(if_true, if_false, strict=True)]
+
+
+def _unit(vector: Vector) -> Vector:
+    length = jnp.sqrt(dot(vector, vector))
+    return [component / length for component in vector]
+
+
+def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
+    """Return the eigenvector whose eigenvalue lies furthest from the other two.
+
+    `rows` is traceless with squared norm 6, so its eigenvalues solve λ³ − 3λ = det.
+    Also returns whether that eigenvalue is the largest, rather than the smallest.
+    """
+    determinant = dot(rows[0], _cross(rows[1], rows[2]))
+    size = jnp.abs(determinant)
+    root = 1.7320508 + size * (0.1633 - 0.0147 * size)
+    for _ in range(2):
+        root = (2 * root * root * root + size) / (3 * root * root - 3)
+    value = jnp.where(determinant >= 0, root, -root)
+    a, b, c = ([x - value if i == j else x for j, x in enumerate(row)] for i, row in enumerate(rows))
+    # The adjugate is a multiple of v vᵀ; its largest row is the most accurate.
+    first, second, third = _cross(b, c), _cross(c, a), _cross(a, b)
+    best = _pick(first[0] >= second[1], first, second)
+    return _unit(_pick(jnp.maximum(first[0], second[1]) >= third[2], best, third)), determinant >= 0
+
+
+@follows_inputs
+def eigenframe(channel: ArrayLike) -> Array:
+    """Return the frame with the largest eigenvector on X, the second on Z, the smallest on Y.
+
+    A multiple of the identity gives the identity. This is a closed form, with no LAPACK call.
+
+    Args:
+        channel: Symmetric matrices, shape (..., 3, 3).
+    """
+    matrix = as_floats(channel)
+    (a, b, c), (_, d, e), (_, _, f) = ([matrix[..., i, j] for j in range(3)] for i in range(3))
+    a, d, f = ((a - d) + (a - f)) / 3, ((d - a) + (d - f)) / 3, ((f - a) + (f - d)) / 3
+    spread = (a * a + d * d + f * f + 2 * (b * b + c * c + e * e)) / 6
+    isotropic = spread < 1e-30
+    scale = jnp.sqrt(jnp.where(isotropic, 1, spread))
+    rows = [[x / scale for x in row] for row in ((a, b, c), (b, d, e), (c, e, f))]
+    lone, is_largest = _lone_eigenvector(rows)
+
+    # The other two eigenvectors come from a 2×2 problem in the plane across the first.
+    zero = jnp.zeros_like(a)
+    x, y, z = lone
+    u = _unit(_pick(jnp.abs(x) >= jnp.abs(y), [-z, zero, x], [zero, z, -y]))
+    v = _cross(lone, u)
+    image_u, image_v = [dot(row, u) for row in rows], [dot(row, v) for row in rows]
+    half_gap, coupling = (dot(u, image_u) - dot(v, image_v)) / 2, dot(v, image_u)
+    reach = jnp.sqrt(half_gap**2 + coupling**2 + 1e-30) + jnp.abs(half_gap)
+    cos, sin = _unit(_pick(half_gap >= 0, [reach, coupling], [coupling, reach]))
+    larger = [cos * s + sin * t for s, t in zip(u, v, strict=True)]
+
+    x_axis = _pick(is_largest, lone, larger)
+    z_axis = _pick(is_largest, larger, _cross(larger, lone))
+    frame = stack_rows([x_axis, _cross(z_axis, x_axis), z_axis])
+    identity = jnp.broadcast_to(jnp.eye(3, dtype=frame.dtype), frame.shape)
+    return jnp.where(isotropic[..., None, None], identity, frame)

@@ -1,0 +1,127 @@
+"""Rotations: random ones, their Brownian motion, and their lift to SU(2).
+
+Products are elementwise throughout, as accelerators round a float32 matrix product.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._support.draws import normals
+from jaxqec._support.precision import as_floats, follows_inputs
+
+PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+
+# Past this variance a channel keeps e⁻⁹ of its orientation, so a Haar draw stands in.
+_MIXED_VARIANCE = 3.0
+
+
+def product(left: Array, right: Array) -> Array:
+    """Return the product of small matrices at full precision."""
+    left, right = jnp.broadcast_arrays(left[..., :, :, None], right[..., None, :, :])
+    return sum((left[..., k, :] * right[..., k, :] for k in range(1, left.shape[-2])),
+               left[..., 0, :] * right[..., 0, :])  # fmt: skip
+
+
+def rotate(matrix: Array, rotation: Array) -> Array:
+    """Return Qᵀ A Q: the matrix that looks like `matrix` in the frame `rotation`."""
+    return product(product(rotation.mT, matrix), rotation)
+
+
+def quaternion_rows(w: Array, x: Array, y: Array, z: Array) -> list[list[Array]]:
+    """Return the entries of the rotation of a quaternion of any length."""
+    s = 2 / (w * w + x * x + y * y + z * z)
+    return [
+        [1 - s * (y * y + z * z), s * (x * y - w * z), s * (x * z + w * y)],
+        [s * (x * y + w * z), 1 - s * (x * x + z * z), s * (y * z - w * x)],
+        [s * (x * z - w * y), s * (y * z + w * x), 1 - s * (x * x + y * y)],
+    ]
+
+
+def stack_rows(rows: Sequence[Sequence[Array]]) -> Array:
+    """Return a matrix, or a stack of them, from its entries."""
+    return jnp.stack([jnp.stack(list(row), axis=-1) for row in rows], axis=-2)
+
+
+def from_quaternion(quaternion: Array) -> Array:
+    """Return the rotations of quaternions (w, x, y, z) of any length, shape (..., 4)."""
+    return stack_rows(quaternion_rows(*jnp.unstack(quaternion, axis=-1)))
+
+
+def random_rotation(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Return Haar-random rotations, shape (*shape, 3, 3)."""
+    return from_quaternion(normals(key, (*shape, 4)))
+
+
+def quaternion_product(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
+    """Return the Hamilton product of two quaternions given by their components."""
+    return [
+        a[0] * b[0] - a[1] * b[1] - a[2] * b[2] - a[3] * b[3],
+        a[0] * b[1] + a[1] * b[0] + a[2] * b[3] - a[3] * b[2],
+        a[0] * b[2] - a[1] * b[3] + a[2] * b[0] + a[3] * b[1],
+        a[0] * b[3] + a[1] * b[2] - a[2] * b[1] + a[3] * b[0],
+    ]
+
+
+def brownian_quaternion(key: Array, variance: Array, shape: tuple[int, ...] = ()) -> list[Array]:
+    """Return where a Brownian motion on the rotations ends, for `variance` about each axis.
+
+    The heat kernel is a normal rotation vector reweighted by sinc(θ/2) ≈ exp(−θ²/24), which
+    narrows the normal. Two half steps keep θ where that holds.
+    """
+    draws = jnp.unstack(normals(key, (6, *shape)))
+    scale = jnp.sqrt(variance / (2 + variance / 12))
+    halves = []
+    for x, y, z in (draws[:3], draws[3:]):
+        length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
+        half_angle = scale * length / 2
+        along = jnp.sin(half_angle) / length
+        halves.append([jnp.cos(half_angle), along * x, along * y, along * z])
+    return [
+        jnp.where(variance > _MIXED_VARIANCE, haar, step)
+        for haar, step in zip(draws[:4], quaternion_product(*halves), strict=True)
+    ]
+
+
+def wander(quaternion: Array, variance: Array, key: Array) -> Array:
+    """Return unit quaternions, shape (..., 4), after independent Brownian steps."""
+    step = brownian_quaternion(key, variance, quaternion.shape[:-1])
+    moved = jnp.stack(quaternion_product(jnp.unstack(quaternion, axis=-1), step), axis=-1)
+    return moved / jnp.sqrt((moved * moved).sum(-1, keepdims=True))
+
+
+def dephasing_frame(angle: Array) -> Array:
+    """Return the frame whose X axis is (cos θ, 0, sin θ) and whose Y axis is unmoved."""
+    cos, sin, zero = jnp.cos(angle), jnp.sin(angle), jnp.zeros_like(angle)
+    return stack_rows([[cos, zero, sin], [zero, zero + 1, zero], [-sin, zero, cos]])
+
+
+@follows_inputs
+def unitary(frame: ArrayLike) -> Array:
+    """Return the 2×2 unitary U to apply to each qubit, so that the code sits in `frame`.
+
+    U σ_a U† = r_a · σ for each row r_a of the frame, so a stabilizer g becomes U g U†.
+
+    Args:
+        frame: Rotations, shape (..., 3, 3).
+    """
+    (a, b, c), (d, e, f), (g, h, i) = (
+        jnp.unstack(row, axis=-1) for row in jnp.unstack(as_floats(frame), axis=-2)
+    )
+    # This is 4 q qᵀ for the quaternion q of the transposed frame. Its largest row is stable.
+    outer = stack_rows(
+        [
+            [1 + a + e + i, f - h, g - c, b - d],
+            [f - h, 1 + a - e - i, b + d, c + g],
+            [g - c, b + d, 1 - a + e - i, f + h],
+            [b - d, c + g, f + h, 1 - a - e + i],
+        ]
+    )
+    pivot = jnp.argmax(jnp.diagonal(outer, axis1=-2, axis2=-1), axis=-1)
+    row = jnp.take_along_axis(outer, pivot[..., None, None], axis=-2)[..., 0, :]
+    length = jnp.linalg.norm(row, axis=-1, keepdims=True)
+    w, x, y, z = jnp.unstack(row / jnp.where(row[..., :1] < 0, -length, length), axis=-1)
+    return stack_rows([[w - 1j * z, -y - 1j * x], [y - 1j * x, w + 1j * z]])

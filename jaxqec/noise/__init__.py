@@ -1,0 +1,1 @@
+"""True channels and how they drift. Its public names are exported by `jaxqec`."""

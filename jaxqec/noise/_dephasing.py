@@ -1,0 +1,50 @@
+"""Dephasing about an unknown axis in the X–Z plane."""
+
+from dataclasses import KW_ONLY, dataclass
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support import checks
+from jaxqec._support.draws import normals, uniforms
+from jaxqec.geometry._rotations import dephasing_frame
+
+
+@dataclass(frozen=True)
+class DephasingNoise:
+    """Errors about the one axis (cos θ, 0, sin θ), with θ uniform and new in each trial.
+
+    Attributes:
+        p: The probability of an error on a qubit in a cycle.
+        drift: The variance κ² of the normal step that θ takes in each cycle.
+        per_qubit: Whether each qubit has an angle of its own.
+    """
+
+    p: float
+    _: KW_ONLY
+    drift: float = 0.0
+    per_qubit: bool = False
+
+    def __post_init__(self) -> None:
+        checks.assign(
+            self,
+            p=checks.probability("p", self.p),
+            drift=checks.non_negative("drift", self.drift),
+            per_qubit=bool(self.per_qubit),
+        )
+
+    def init(self, key: Array, qubits: int) -> Array:
+        """Draw the angle, as its start and the distance drifted, so that tiny steps add up."""
+        angle = jnp.pi * uniforms(key, (qubits,) if self.per_qubit else ())
+        return jnp.stack([angle, jnp.zeros_like(angle)])
+
+    def advance(self, state: Array, variance: Array, key: Array) -> Array:
+        """Add a normal step to the angle."""
+        # A step of variance 100 is already uniform modulo π; a larger one would lose digits.
+        moved = state[1] + jnp.sqrt(jnp.minimum(variance, 100)) * normals(key, state.shape[1:])
+        return jnp.stack([state[0], moved - jnp.pi * jnp.round(moved / jnp.pi)])
+
+    def matrix(self, state: Array) -> Array:
+        """Return A."""
+        axis = dephasing_frame(state[0] + state[1])[..., 0, :]
+        return axis[..., :, None] * axis[..., None, :]

@@ -1,0 +1,57 @@
+"""Noise from channels that the user gives."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support import checks
+from jaxqec.geometry._rotations import from_quaternion, rotate, wander
+from jaxqec.noise._channel import Channel, checked
+
+
+@dataclass(frozen=True, init=False)
+class GivenNoise:
+    """The same true channel, or channels, at the start of every trial.
+
+    Args:
+        channel: One channel for all qubits, or one for each, with its own p.
+        drift: The variance per cycle, about each axis, of each orientation's Brownian motion.
+    """
+
+    p: float | tuple[float, ...]
+    drift: float
+    _entries: tuple[float, ...]
+
+    def __init__(self, channel: Channel, *, drift: float = 0.0) -> None:
+        p, matrix = (np.asarray(part, np.float64) for part in checked(channel))
+        if p.ndim > 1:
+            raise ValueError(f"give one channel or one per qubit, not an array of shape {p.shape}")
+        checks.probability("the largest p", p.max())
+        checks.assign(
+            self,
+            p=tuple(p.tolist()) if p.ndim else float(p),
+            drift=checks.non_negative("drift", drift),
+            _entries=tuple(matrix.ravel().tolist()),
+        )
+
+    def __repr__(self) -> str:
+        return f"GivenNoise(p={self.p}, drift={self.drift})"
+
+    @property
+    def channel(self) -> Channel:
+        """The channel or channels."""
+        return Channel(np.array(self.p), np.reshape(self._entries, (*np.shape(self.p), 3, 3)))
+
+    def init(self, key: Array, qubits: int) -> Array:
+        """Return the turn since the start, as a quaternion."""
+        return jnp.broadcast_to(jnp.array([1.0, 0, 0, 0]), (*np.shape(self.p), 4))
+
+    def advance(self, state: Array, variance: Array, key: Array) -> Array:
+        """Turn each channel by a Brownian step."""
+        return wander(state, variance, key)
+
+    def matrix(self, state: Array) -> Array:
+        """Return A."""
+        return rotate(jnp.asarray(self.channel.matrix), from_quaternion(state))
