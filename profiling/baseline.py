@@ -37,11 +37,10 @@ def one_trial(grid, frames, weight_law, any_error, key, truth):
         kinds = jax.random.categorical(kind_key, jnp.log(shares), shape=(QUBITS,))
         counts = (jax.nn.one_hot(kinds, 3) * (jnp.arange(QUBITS) < weight)[:, None]).sum(0)
         failed = (counts[0] + counts[1] > T_X) | (counts[2] + counts[1] > T_Z)
-        # Written elementwise on a (6, points) grid: the fastest literal form we found.
+        # One product with a (6, points) grid: the fastest literal form that we found.
         factors = frame[:, ROW] * frame[:, COLUMN] * np.where(ROW == COLUMN, 1, 2)
-        for axis in range(3):
-            predicted = sum(factors[axis, entry] * grid[entry] for entry in range(6))
-            log_weights += counts[axis] * jnp.log(jnp.maximum(predicted, 1e-30))
+        logs = jnp.log(jnp.maximum(factors @ grid, 1e-30))
+        log_weights += counts[0] * logs[0] + counts[1] * logs[1] + counts[2] * logs[2]
         cycles += jax.random.geometric(gap_key, any_error)
         return key, log_weights, frames[jnp.argmax(log_weights)], cycles, errors + 1, failed
 

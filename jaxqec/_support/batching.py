@@ -1,5 +1,6 @@
-"""A conditional for costly work that few lanes need at a time."""
+"""Better rules for `vmap` across lanes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -7,9 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._support.compiling import materialise
+
 T = TypeVar("T")
 
 _LANES_PER_SERVED_LANE = 16
+
+
+def _with_lanes(lanes: int, leaf: Array, has_lanes: bool) -> Array:
+    return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
 
 def rarely(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> T:
@@ -25,9 +32,7 @@ def rarely(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> 
 
     @one_lane.def_vmap
     def many_lanes(lanes: int, batched: Any, needed: Array, state: T, arguments: Any) -> tuple:
-        def spread(leaf: Array, has_lanes: bool) -> Array:
-            return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
-
+        spread = functools.partial(_with_lanes, lanes)
         needed, state = jax.tree.map(spread, (needed, state), tuple(batched[:2]))
         flags = (jax.tree.map(lambda _: True, state), *batched[2])
         serve_rows = jax.vmap(work, in_axes=jax.tree.map(lambda x: 0 if x else None, flags))
@@ -54,3 +59,20 @@ def rarely(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """Select between two small pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def lanes_last(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, call `function` once, with the lanes as the last axis of every array.
+
+    `vmap` puts them first, which leaves only a tiny axis for vector instructions.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def many_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple:
+        spread = jax.tree.map(functools.partial(_with_lanes, lanes), list(arguments), list(batched))
+        moved = materialise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), spread))
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), materialise(wrapped(*moved)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

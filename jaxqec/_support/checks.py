@@ -78,4 +78,6 @@ def channel_matrices(name: str, matrices: np.ndarray) -> None:
     if not np.allclose(np.linalg.trace(matrices), 1, rtol=0, atol=1e-5):
         raise ValueError(f"{name} must have trace 1")
     if (lowest := np.linalg.eigvalsh(matrices).min()) < -1e-5:
-        raise ValueError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}")
+        raise ValueError(
+            f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
+        )

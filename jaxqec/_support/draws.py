@@ -10,12 +10,19 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqec._support.compiling import materialise
+from jaxqec._support.kernels import positive_log
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def random_words(key: Array, counter: ArrayLike, stream: ArrayLike = 0) -> tuple[Array, Array]:
     """Return two uniform 32-bit words for each value of `counter` and `stream`."""
-    data = jax.random.key_data(key)
+    return materialise(_threefry(jax.random.key_data(key), counter, stream))
+
+
+@jax.jit
+def _threefry(data: Array, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
     schedule = (data[0], data[1], data[0] ^ data[1] ^ np.uint32(0x1BD11BDA))
     left, right = jnp.broadcast_arrays(
         jnp.asarray(stream).astype(jnp.uint32) + schedule[0],
@@ -51,14 +58,28 @@ def to_unit(words: Array) -> Array:
     return jnp.minimum(unit, 1 - float(jnp.finfo(unit.dtype).epsneg))
 
 
+def _counters(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape)
+
+
 def uniforms(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Return uniform draws from the open interval (0, 1)."""
-    counter = jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape)
-    return to_unit(random_words(key, counter)[0])
+    return to_unit(random_words(key, _counters(shape))[0])
+
+
+def on_circle(unit: Array) -> tuple[Array, Array]:
+    """Turn a uniform draw into a point on the circle. A series vectorises; `sin` may not."""
+    t = (unit - 0.5) * (np.pi / 2)
+    sin, cos = t, jnp.ones_like(t)
+    for k in range(14 if unit.dtype == jnp.float64 else 8, 0, -2):
+        sin, cos = t - sin * t * t * (1 / (k * (k + 1))), 1 - cos * t * t * (1 / (k * (k - 1)))
+    for _ in range(2):
+        sin, cos = 2 * sin * cos, (cos - sin) * (cos + sin)
+    return cos, sin
 
 
 def normals(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Return standard normal draws."""
-    unit = uniforms(key, shape)
-    edge = 1 - float(jnp.finfo(unit.dtype).epsneg)
-    return 2**0.5 * jax.lax.erf_inv(jnp.maximum(2 * unit - 1, -edge))
+    """Return standard normal draws, by Box and Muller's method."""
+    radius, turn = random_words(key, _counters(shape))
+    draws = jnp.sqrt(-2 * positive_log(to_unit(radius))) * on_circle(to_unit(turn))[0]
+    return materialise(draws)

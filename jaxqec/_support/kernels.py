@@ -7,8 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 
 # Minimax fit of (log(1 + m) - m) / m² on [√½ − 1, √2 − 1], highest power first.
-_LOG_SERIES = (-0.100345193, 0.163356268, -0.173260176, 0.198882793, -0.249614634, 0.333352614, -0.500005844)
+_LOG_SERIES = (
+    -0.100345193,
+    0.163356268,
+    -0.173260176,
+    0.198882793,
+    -0.249614634,
+    0.333352614,
+    -0.500005844,
+)
 _SQRT_HALF_BITS = 0x3F3504F3
+
+
+def _log1p_series(m: Array) -> Array:
+    series = jnp.full_like(m, _LOG_SERIES[0])
+    for coefficient in _LOG_SERIES[1:]:
+        series = series * m + coefficient
+    return (series * m + 1) * m
 
 
 def positive_log(x: Array) -> Array:
@@ -17,10 +32,14 @@ def positive_log(x: Array) -> Array:
         return jnp.log(x)
     bits = jax.lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
     m = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + _SQRT_HALF_BITS, jnp.float32) - 1
-    series = jnp.full_like(m, _LOG_SERIES[0])
-    for coefficient in _LOG_SERIES[1:]:
-        series = series * m + coefficient
-    return (series * m + 1) * m + (bits >> 23).astype(jnp.float32) * math.log(2)
+    return _log1p_series(m) + (bits >> 23).astype(jnp.float32) * math.log(2)
+
+
+def positive_log1p(x: Array) -> Array:
+    """Return log(1 + x) for x ≥ 0. XLA's own is a scalar library call."""
+    if x.dtype != jnp.float32:
+        return jnp.log1p(x)
+    return jnp.where(x < 0.25, _log1p_series(x), positive_log(1 + x))
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -51,7 +70,7 @@ def arg_max(values: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """Return the cumulative sum of a vector; for a short one, as a single fused operation."""
+    """Return the cumulative sum of a vector; for a short one, as a single operation."""
     if len(values) > 128:
         return jnp.cumsum(values)
     index = jnp.arange(len(values))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,6 +21,11 @@ def is_traced(*values: Any) -> bool:
 def has_jax_arrays(*values: Any) -> bool:
     """Tell whether any value is a JAX array, traced or not."""
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+
+
+def array_library(*values: Any) -> ModuleType:
+    """Return NumPy for plain numbers, which keeps float64, and `jax.numpy` for JAX arrays."""
+    return jnp if has_jax_arrays(values) else np
 
 
 def follows_inputs(function: Callable[P, T]) -> Callable[P, T]:

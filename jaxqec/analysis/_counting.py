@@ -54,7 +54,9 @@ def failing_terms(n: int, strong: int, weak: int) -> tuple[np.ndarray, np.ndarra
         add(x, y, z, 0, n - x - y - z, 0)
     exponents = np.concatenate(terms, axis=1)
     exponents = exponents[:, (exponents >= 0).all(axis=0)]
-    return log_factorials(n)[n] - log_factorials(n)[exponents].sum(axis=0), exponents.astype(np.int16)
+    return log_factorials(n)[n] - log_factorials(n)[exponents].sum(axis=0), exponents.astype(
+        np.int16
+    )
 
 
 def _polynomial(log_coefficients: Array, exponents: Array, rates: Array) -> Scaled:
@@ -86,12 +88,29 @@ def identical_qubits(n: int, tx: int, tz: int, rates: Array) -> Scaled:
     )
 
 
+def written_out(n: int, tx: int, tz: int, rates: Array) -> Array:
+    """Return the same as `identical_qubits` by plain products: fast, but it may underflow."""
+    x, y, z = jnp.unstack(rates if tx >= tz else rates[..., ::-1], axis=-1)
+    bases = [x, y, z, y + z, 1 - (x + (y + z)), 1 - (y + z)]
+
+    def nested(terms: list[tuple[float, tuple[int, ...]]], depth: int) -> Array | float:
+        """Horner's rule in one variable after another."""
+        if depth == len(bases):
+            return terms[0][0]
+        value, last = 0.0, None
+        for power in sorted({term[1][depth] for term in terms}, reverse=True):
+            inner = nested([term for term in terms if term[1][depth] == power], depth + 1)
+            value = inner if last is None else value * bases[depth] ** (last - power) + inner
+            last = power
+        return value * bases[depth] ** last if last else value
+
+    log_coefficients, exponents = failing_terms(n, max(tx, tz), min(tx, tz))
+    powers = map(tuple, exponents.T.tolist())
+    return jnp.asarray(nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0))
+
+
 def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:
     """Return p_fail for rates of shape (n, 3), by following the two weights qubit by qubit."""
-    shape = (tx + 2, tz + 2)
-    overflows = np.ones(shape, bool)
-    overflows[:-1, :-1] = False
-    edge = np.nonzero(overflows)
 
     def shifted(alive: Binary, x: int, z: int) -> Binary:
         widths = ((x, 1 - x), (z, 1 - z))
@@ -104,7 +123,9 @@ def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:
         alive, failed = state
         moves = stack([shifted(alive, x, z) for x, z in ((0, 0), (1, 0), (1, 1), (0, 1))])
         spread = total(moves.times(Binary(*(part[:, None, None] for part in chances))))
-        lost = Binary(*(jnp.append(a[edge], b) for a, b in zip(spread, failed, strict=True)))
+        lost = Binary(
+            *(jnp.hstack([a[-1], a[:-1, -1], b]) for a, b in zip(spread, failed, strict=True))
+        )
         return (Binary(*(part[:-1, :-1] for part in spread)), total(lost)), None
 
     p = rates.sum(-1, keepdims=True)
@@ -115,9 +136,11 @@ def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:
     chances = Binary(jnp.where(chances.mantissa == 0, unscaled, chances.mantissa), exponents)
 
     empty = Binary(jnp.zeros((), rates.dtype), jnp.int32(NOTHING))
+    origin = np.arange((tx + 1) * (tz + 1)).reshape(tx + 1, tz + 1) == 0
     start = Binary(
-        jnp.zeros((tx + 1, tz + 1), rates.dtype).at[0, 0].set(1),
-        jnp.full((tx + 1, tz + 1), NOTHING, jnp.int32).at[0, 0].set(0),
+        jnp.asarray(origin, rates.dtype), jnp.asarray(np.where(origin, 0, NOTHING), jnp.int32)
     )
-    (_, failed), _ = jax.lax.scan(jax.checkpoint(add_qubit), (start, empty), chances)
+    (_, failed), _ = jax.lax.scan(
+        jax.checkpoint(add_qubit, prevent_cse=False), (start, empty), chances
+    )
     return failed.scaled()

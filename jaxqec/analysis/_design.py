@@ -1,6 +1,7 @@
 """The frames that minimise p_fail, by gradient descent from several starts."""
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,8 +14,7 @@ from jaxqec._support import checks
 from jaxqec._support.precision import as_floats, follows_inputs, is_traced
 from jaxqec.analysis._failure import failure
 from jaxqec.codes._code import Code
-from jaxqec.geometry._frames import eigenframe, pauli_shares
-from jaxqec.geometry._rotations import from_quaternion, product, unitary
+from jaxqec.geometry._rotations import quaternion_tensor, unitary
 from jaxqec.noise._channel import Channel, checked
 
 _STEPS = 500
@@ -37,14 +37,46 @@ class Design(NamedTuple):
     p_fail_unrotated: Array
 
 
-def _log_risk(code: Code, channel: Channel, weights: Array, frames: Array) -> Array:
+def turned_rates(errors: Array, turn: Array) -> Array:
+    """Return the Pauli rates of error matrices p·A, in the frames of quaternions `turn`."""
+    frame = rotation_of(turn)
+    errors, frame = jnp.broadcast_arrays(errors, frame)
+    rates = (frame[..., :, :, None] * errors[..., None, :, :] * frame[..., :, None, :]).sum(
+        (-2, -1)
+    )
+    return jnp.where(rates < 0, 0, rates)
+
+
+def rotation_of(turn: Array) -> Array:
+    """`from_quaternion` as one contraction, whose derivative compiles far faster."""
+    pairs = turn[..., :, None] * turn[..., None, :] / (turn * turn).sum(-1)[..., None, None]
+    tensor = jnp.asarray(quaternion_tensor(), turn.dtype)
+    return jnp.tensordot(pairs, tensor, 2, precision="highest")
+
+
+def _log_risk(code: Code, weights: Array, rates: Array) -> Array:
     """Return the log of the mean p_fail over hypotheses, which lie along the first axis."""
-    p, shares = jnp.broadcast_arrays(channel.p[..., None], pauli_shares(channel.matrix, frames))
-    risk = failure(code, p * shares, per_qubit=p.ndim == 3)
+    risk = failure(code, rates, per_qubit=rates.ndim == 3)
     largest = jnp.where(weights * risk.mantissa > 0, risk.log_scale, -jnp.inf).max()
     largest = jnp.where(jnp.isfinite(largest), largest, 0)
     sizes = jnp.exp(jnp.minimum(risk.log_scale - largest, 0))
     return jnp.log((weights * risk.mantissa * sizes).sum()) + largest
+
+
+def eigenframe_is_best(code: Code, p: float, eccentricities: tuple[float, ...]) -> bool:
+    """Tell whether a bound proves that no descent can beat the eigenframe, for tx ≥ tz.
+
+    A Y error is never better than a Z error. And a Z error is worse than an X error wherever
+    the other qubits are likelier to have used up tz than tx, which these two bounds show
+    for every frame at once.
+    """
+    others, leak = code.n - 1, p * (1 - max(eccentricities))
+    if code.tx < code.tz or leak <= 0 or others < code.tx:
+        return False
+    at_tz = (
+        math.log(math.comb(others, code.tz)) + code.tz * math.log(leak) + others * math.log1p(-p)
+    )
+    return at_tz >= math.log(math.comb(others, code.tx)) + code.tx * math.log(p)
 
 
 def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -55,32 +87,36 @@ def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
     return (turns / np.linalg.norm(turns, axis=-1, keepdims=True))[:starts]
 
 
+def _anchor(errors: Array) -> Array:
+    """Return the eigenframe. LAPACK takes no time to compile, and runs only once."""
+    _, middle, largest = jnp.unstack(jnp.linalg.eigh(errors)[1], axis=-1)
+    return jnp.stack([largest, jnp.cross(middle, largest), middle], axis=-2)
+
+
 @functools.partial(jax.jit, static_argnames=("code", "shared", "starts"))
 def best_frames(
-    code: Code, channel: Channel, weights: Array, shared: bool = False, starts: int = 8
+    code: Code, errors: Array, weights: Array, shared: bool = False, starts: int = 8
 ) -> Array:
-    """Return the best frames for hypotheses along the first axis; no gradient flows through."""
+    """Return the best frames for hypotheses p·A along the first axis, without a gradient."""
     import optax  # Slow to import, and most runs need it once.
 
-    channel, weights = jax.lax.stop_gradient((channel, weights))
-    masses = weights.reshape(-1, *[1] * (channel.p.ndim - 1)) * channel.p
-    pooled = (masses[..., None, None] * channel.matrix).sum(0)
-    pooled = pooled.sum(0) if shared and pooled.ndim == 3 else pooled
-    size = jnp.trace(pooled, axis1=-2, axis2=-1)[..., None, None]
-    anchor = eigenframe(pooled / jnp.where(size > 0, size, 1))
+    errors, weights = jax.lax.stop_gradient((errors, weights))
+    pooled = jnp.tensordot(weights, errors, 1, precision="highest")
+    anchor = _anchor(pooled.sum(0) if shared and pooled.ndim == 3 else pooled)
+    anchored = in_frame(errors, anchor)
     optimiser = optax.adam(
         optax.exponential_decay(_FIRST_STEP, _STEPS, _LAST_STEP / _FIRST_STEP), b1=0.8, b2=0.9
     )
 
     def loss(turn: Array) -> Array:
-        return _log_risk(code, channel, weights, product(from_quaternion(turn), anchor))
+        return _log_risk(code, weights, turned_rates(anchored, turn))
 
     def descend(turn: Array) -> tuple[Array, Array]:
         def step(_: int, carry: tuple) -> tuple:
             turn, state, best, lowest = carry
             value, gradient = jax.value_and_grad(loss)(turn)
             best, lowest = jnp.where(value < lowest, turn, best), jnp.fmin(value, lowest)
-            change, state = optimiser.update(jnp.nan_to_num(gradient), state)
+            change, state = optimiser.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
             return turn + change.astype(turn.dtype), state, best, lowest
 
         start = (turn, optimiser.init(turn), turn, jnp.array(jnp.inf, turn.dtype))
@@ -90,14 +126,20 @@ def best_frames(
     turns, losses = jax.vmap(descend)(turns)
     # Among starts that tie to rounding, take the earliest: it is the plainest frame.
     slack = 100 * jnp.finfo(losses.dtype).eps * (1 + jnp.abs(jnp.nan_to_num(losses.min())))
-    return product(from_quaternion(turns[jnp.argmax(losses <= losses.min() + slack)]), anchor)
+    best = rotation_of(turns[jnp.argmax(losses <= losses.min() + slack)])
+    return jnp.matmul(best, anchor, precision="highest")
+
+
+def in_frame(errors: Array, frames: Array) -> Array:
+    errors, frames = jnp.broadcast_arrays(errors, frames)
+    return jnp.einsum("...ai,...ij,...bj->...ab", frames, errors, frames, precision="highest")
 
 
 @functools.partial(jax.jit, static_argnames="code")
-def _assess(code: Code, channel: Channel, weights: Array, frames: Array) -> Design:
-    identity = jnp.broadcast_to(jnp.eye(3, dtype=frames.dtype), frames.shape)
-    risk = jax.vmap(functools.partial(_log_risk, code, channel, weights))
-    return Design(frames, unitary(frames), *jnp.exp(risk(jnp.stack([frames, identity]))))
+def _assess(code: Code, errors: Array, weights: Array, frames: Array) -> Design:
+    rates = jnp.diagonal(jnp.stack([in_frame(errors, frames), errors]), 0, -2, -1)
+    risk = jax.vmap(functools.partial(_log_risk, code, weights))
+    return Design(frames, unitary(frames), *jnp.exp(risk(jnp.where(rates < 0, 0, rates))))
 
 
 @follows_inputs
@@ -134,5 +176,5 @@ def design_frames(
         )
     if not is_traced(masses) and not ((masses >= 0).all() and 0 < masses.sum() < np.inf):
         raise ValueError("weights must be finite and not negative, and some must be positive")
-    hypotheses, masses = Channel(p, matrix), masses / masses.sum()
-    return _assess(code, hypotheses, masses, best_frames(code, hypotheses, masses, shared, starts))
+    errors, masses = p[..., None, None] * matrix, masses / masses.sum()
+    return _assess(code, errors, masses, best_frames(code, errors, masses, shared, starts))

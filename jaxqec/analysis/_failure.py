@@ -5,16 +5,19 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqec._support import checks
 from jaxqec._support.precision import as_floats, follows_inputs
-from jaxqec.analysis._counting import identical_qubits, unlike_qubits
+from jaxqec.analysis._counting import identical_qubits, unlike_qubits, written_out
 from jaxqec.analysis._decoded import check_size, decoded
 from jaxqec.analysis._scaled import Scaled
 from jaxqec.codes._code import Code
 from jaxqec.noise._channel import pauli_rates
+
+_MOST_WRITTEN_OUT = 31  # Qubits. Longer polynomials compile slowly, and overflow float32.
 
 
 @functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
@@ -33,7 +36,14 @@ def failure(code: Code, rates: Array, decoder: str = "counting", per_qubit: bool
     return one(rates)
 
 
-def _checked_failure(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool) -> Scaled:
+@functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
+def _p_fail(code: Code, rates: Array, decoder: str, per_qubit: bool) -> Array:
+    if decoder == "counting" and not per_qubit and code.n <= _MOST_WRITTEN_OUT:
+        return written_out(code.n, code.tx, code.tz, rates)
+    return failure(code, rates, decoder, per_qubit).value()
+
+
+def _checked_rates(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool) -> Array:
     if checks.one_of("decoder", decoder, ("counting", "lookup", "ml")) != "counting":
         check_size(code)
     values = as_floats(pauli_rates(rates))
@@ -42,7 +52,7 @@ def _checked_failure(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool
             f"per-qubit rates for {code} must have shape (..., {code.n}, 3), "
             f"but have shape {values.shape}"
         )
-    return failure(code, values, decoder, per_qubit)
+    return values
 
 
 @follows_inputs
@@ -58,7 +68,7 @@ def p_fail(
             a real decoder, which needs check matrices and n + k ≤ 24.
         per_qubit: Whether `rates` has a row for each qubit.
     """
-    return _checked_failure(code, rates, decoder, per_qubit).value()
+    return _p_fail(code, _checked_rates(code, rates, decoder, per_qubit), decoder, per_qubit)
 
 
 @follows_inputs
@@ -66,7 +76,7 @@ def log_p_fail(
     code: Code, rates: ArrayLike, *, decoder: str = "counting", per_qubit: bool = False
 ) -> Array:
     """Return the logarithm of `p_fail`. By the counting rule it never underflows."""
-    return _checked_failure(code, rates, decoder, per_qubit).log()
+    return failure(code, _checked_rates(code, rates, decoder, per_qubit), decoder, per_qubit).log()
 
 
 @follows_inputs
@@ -85,3 +95,21 @@ def leading_p_fail(code: Code, rates: ArrayLike) -> Array:
 
     both = at_least(code.tx + 1, y) if code.tx == code.tz else 0
     return at_least(code.tx + 1, x + y) + at_least(code.tz + 1, z + y) - both
+
+
+def p_fail_and_gradient(
+    code: Code, rates: ArrayLike, decoder: str
+) -> tuple[float, np.ndarray, float]:
+    """Return p_fail, its gradient and its logarithm for one triple of rates, in float64."""
+
+    def mantissa(rates: Array) -> tuple[Array, Scaled]:
+        scaled = failure(code, rates, decoder)
+        return scaled.mantissa, scaled
+
+    with jax.enable_x64(True):
+        values = _checked_rates(code, rates, decoder, per_qubit=False)
+        # Forward mode, as a decoder's table is too large to keep for every qubit.
+        slope, scaled = jax.device_get(jax.jit(jax.jacfwd(mantissa, has_aux=True))(values))
+    with np.errstate(divide="ignore"):
+        log, log_slope = (np.log(np.abs(x)) + scaled.log_scale for x in (scaled.mantissa, slope))
+    return float(np.exp(log)), np.sign(slope) * np.exp(log_slope), float(log)

@@ -10,11 +10,9 @@ from jax.typing import ArrayLike
 
 from jaxqec._support.precision import as_floats, follows_inputs
 from jaxqec.analysis._counting import failing_terms
-from jaxqec.analysis._design import best_frames
+from jaxqec.analysis._design import best_frames, in_frame, rotation_of, turned_rates
 from jaxqec.analysis._failure import failure
 from jaxqec.codes._code import Code
-from jaxqec.geometry._frames import pauli_shares
-from jaxqec.geometry._rotations import from_quaternion, product
 from jaxqec.noise._channel import Channel
 
 _TERMS_AT_ONCE = 2**19
@@ -101,31 +99,50 @@ def static_dephasing_lifetime(code: Code, p: ArrayLike) -> Array:
     return _angle_mean(code, _arguments(p, (1, 0, 0))[0])
 
 
+def _loss(code: Code, errors: Array, frame: Array, tilt: Array) -> Array:
+    """Return log p_fail for the error matrix p·A, in a small tilt of `frame`."""
+    return failure(code, turned_rates(in_frame(errors, frame), jnp.insert(tilt, 0, 1))).log()
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _best_frame(code: Code, errors: Array) -> Array:
+    return best_frames(code, errors[None], jnp.ones(1, errors.dtype))
+
+
+@_best_frame.defjvp
+def _best_frame_jvp(code: Code, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """The best frame moves so that the gradient stays zero; flat directions stay put."""
+    frame, still = _best_frame(code, *primals), jnp.zeros(3, primals[0].dtype)
+    slope = jax.grad(functools.partial(_loss, code), argnums=2)
+    _, push = jax.jvp(lambda errors: slope(errors, frame, still), primals, tangents)
+    values, vectors = jnp.linalg.eigh(jax.jacfwd(slope, argnums=2)(*primals, frame, still))
+    compliance = jnp.where(values > 1e-4, 1 / jnp.maximum(values, 1e-4), 0)
+    tilt = -jnp.einsum("ia,a,ja,j", vectors, compliance, vectors, push, precision="highest")
+    _, turn = jax.jvp(lambda tilt: rotation_of(jnp.insert(tilt, 0, 1)), (still,), (tilt,))
+    return frame, jnp.matmul(turn, frame, precision="highest")
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _lowest_loss(code: Code, errors: Array) -> Array:
+    return _loss(code, errors, _best_frame(code, errors), jnp.zeros(3, errors.dtype))
+
+
+@_lowest_loss.defjvp
+def _lowest_loss_jvp(code: Code, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """At a minimum the frame's own motion changes nothing, until the second derivative."""
+    frame, still = _best_frame(code, *primals), jnp.zeros(3, primals[0].dtype)
+    return jax.jvp(lambda errors: _loss(code, errors, frame, still), primals, tangents)
+
+
 @functools.partial(jax.jit, static_argnames="code")
-def _lowest_log_p_fail(code: Code, p: Array, eccentricities: Array) -> Array:
-    matrix = jnp.diag(eccentricities)
-    best = best_frames(code, Channel(p[None], matrix[None]), jnp.ones(1, p.dtype))
-
-    def loss(turn: Array) -> Array:
-        frame = product(from_quaternion(jnp.insert(turn, 0, 1)), best)
-        return failure(code, p * pauli_shares(matrix, frame)).log()
-
-    # The gradient is zero at the minimum, so this Newton term adds no value and no slope. It
-    # adds the curvature that comes from the best frame moving with the arguments.
-    still = jnp.zeros(3, p.dtype)
-    value, gradient = jax.value_and_grad(loss)(still)
-    gradient -= jax.lax.stop_gradient(gradient)
-    curvature = jax.lax.stop_gradient(jax.hessian(loss)(still))
-    values, vectors = jnp.linalg.eigh(jnp.nan_to_num(curvature))
-    along = (vectors * gradient[:, None]).sum(0)
-    stiff = values > 1e-4
-    return value - jnp.where(stiff, along**2 / jnp.where(stiff, values, 1), 0).sum() / 2
+def _best_lifetime(code: Code, p: Array, eccentricities: Array) -> Array:
+    return jnp.exp(-_lowest_loss(code, p * jnp.diag(eccentricities)))
 
 
 @follows_inputs
 def oracle_lifetime(code: Code, p: ArrayLike, eccentricities: ArrayLike) -> Array:
     """Return the lifetime in the frame that minimises `p_fail`."""
-    return jnp.exp(-_lowest_log_p_fail(code, *_arguments(p, eccentricities)))
+    return _best_lifetime(code, *_arguments(p, eccentricities))
 
 
 @follows_inputs

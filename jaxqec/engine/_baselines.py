@@ -3,9 +3,11 @@
 import functools
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxqec.analysis import design_frames, p_fail, static_dephasing_lifetime, static_lifetime
+from jaxqec.analysis._design import eigenframe_is_best
 from jaxqec.codes._code import Code
 from jaxqec.engine._problem import Problem
 from jaxqec.geometry._frames import eigenframe
@@ -34,32 +36,34 @@ def typical_channel(code: Code, noise: Noise) -> Channel | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _design(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
+def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
     channel = typical_channel(code, noise)
     if channel is None:
         return None
+    if type(noise) is OrientedNoise and eigenframe_is_best(code, noise.p, noise.eccentricities):
+        smallest, middle, largest = noise.p * np.sort(noise.eccentricities)
+        return float(p_fail(code, (largest, smallest, middle))), np.eye(3)
     design = design_frames(code, channel)
-    return float(design.p_fail), np.asarray(design.frames)
+    with jax.enable_x64(True):
+        turn = np.asarray(design.frames) @ np.asarray(jax.jit(eigenframe)(channel.matrix)).mT
+    return float(design.p_fail), turn
 
 
 def oracle_p_fail(problem: Problem) -> float | None:
     """Return the oracle's failure rate by the counting rule, for a built-in noise model."""
-    design = _design(problem.code, problem.noise)
-    return None if design is None else design[0]
+    best = _best(problem.code, problem.noise)
+    return None if best is None else best[0]
 
 
 def oracle_turn(problem: Problem) -> np.ndarray:
     """Return the turn from the eigenframe to the best frame; none for a user's noise model."""
-    design, channel = (find(problem.code, problem.noise) for find in (_design, typical_channel))
-    if design is None or channel is None:
-        return np.eye(3)
-    return design[1] @ np.asarray(eigenframe(channel.matrix)).mT
+    best = _best(problem.code, problem.noise)
+    return np.eye(3) if best is None else best[1]
 
 
 def has_exact_static(problem: Problem) -> bool:
-    noise = problem.noise
-    shared = type(noise) in (OrientedNoise, DephasingNoise) and not getattr(noise, "per_qubit")  # noqa: B009
-    return problem.decoder == "counting" and not noise.drift and (shared or type(noise) is GivenNoise)
+    unlike = getattr(problem.noise, "per_qubit", False)
+    return has_exact_oracle(problem) and not problem.noise.drift and not unlike
 
 
 def has_exact_oracle(problem: Problem) -> bool:
@@ -67,21 +71,25 @@ def has_exact_oracle(problem: Problem) -> bool:
     return problem.decoder == "counting" and built_in
 
 
+@functools.lru_cache(maxsize=256)
+def _static(code: Code, noise: Noise) -> jax.Array:
+    if isinstance(noise, OrientedNoise):
+        return static_lifetime(code, noise.p, noise.eccentricities)
+    if isinstance(noise, GivenNoise):
+        return 1 / p_fail(code, noise.channel.rates(), per_qubit=np.ndim(noise.p) == 1)
+    return static_dephasing_lifetime(code, np.float64(noise.p))
+
+
 def exact_baselines(problem: Problem) -> Baselines:
     """Return what need not be simulated."""
-    code, noise = problem.code, problem.noise
     static = oracle = None
     with np.errstate(divide="ignore", over="ignore"):
         if has_exact_oracle(problem):
             oracle = float(1 / np.float64(oracle_p_fail(problem)))
-        if not has_exact_static(problem):
-            pass
-        elif isinstance(noise, OrientedNoise):
-            static = float(static_lifetime(code, noise.p, noise.eccentricities))
-        elif isinstance(noise, GivenNoise):
-            static = float(1 / p_fail(code, noise.channel.rates(), per_qubit=np.ndim(noise.p) == 1))
-        else:
-            static = float(static_dephasing_lifetime(code, np.float64(noise.p)))
+        if has_exact_static(problem):
+            static = float(_static(problem.code, problem.noise))
     if not all(value is None or value < 1e290 for value in (static, oracle)):
-        raise ValueError(f"the lifetime of {code} at this p is past 1e290 cycles, the limit")
+        raise ValueError(
+            f"the lifetime of {problem.code} at this p is past 1e290 cycles, the limit"
+        )
     return Baselines(static, oracle)

@@ -18,8 +18,8 @@ from jaxqec.engine._sprint_loop import SprintLoop
 from jaxqec.engine._tally import Outcome
 from jaxqec.engine._trials import Trial
 
-_CPU_CACHE_BYTES = 2**17
-_CPU_LANES, _ACCELERATOR_LANES = 128, 4096
+_CPU_CACHE_BYTES = 2**18
+_CPU_LANES, _ACCELERATOR_LANES = 256, 4096
 _COPIES = 6  # Of a lane's state, that a step may hold at once.
 _SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
 
@@ -96,8 +96,7 @@ def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:
 def _compile(lanes: Lanes, device: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
     sharding = jax.sharding.SingleDeviceSharding(device)
     shapes = argument_shapes(lanes, jax.tree.unflatten(tree, leaves), sharding)
-    lowered = jax.jit(lanes.advance, donate_argnums=0).lower(*shapes)
-    return compile_tuned(lowered, device.platform), shapes[0]
+    return compile_tuned(lanes.advance, shapes, device.platform, donate_argnums=0), shapes[0]
 
 
 class Program:

@@ -52,13 +52,15 @@ class JumpLoop:
         survivals, failure = self.sampler.chances(params.law, shares)
         any_error, no_error = -jnp.expm1(timing.log_quiet), jnp.exp(timing.log_quiet)
         x, y, z = self.sampler.survivable
-        edges = running_sum(jnp.where((z > 0) & (y == 0), survivals, 0))
+        gap_word, pattern_word = tally.words(_tally.CYCLE)
+        packed, with_z = self.sampler.pick(
+            jnp.where((z > 0) & (y == 0), survivals, 0), pattern_word
+        )
         only_x = np.flatnonzero((z == 0) & (y == 0) & (x > 0))[::-1]
         # The chances of a cycle with 0, 1, … X errors and nothing else.
         calm = jnp.append(no_error, any_error * survivals[only_x])
-        z_chance = any_error * edges[-1]
+        z_chance = any_error * with_z
 
-        gap_word, pattern_word = tally.words(_tally.CYCLE)
         to_z = _tally.geometric(gap_word, -jnp.log1p(z_chance / (calm.sum() + 1e-300)) - 1e-300)
         hazard = jnp.log1p(any_error * failure / (calm.sum() + z_chance))
         hazard = jnp.minimum(hazard, _tally.CERTAIN)
@@ -70,7 +72,7 @@ class JumpLoop:
         between = jnp.where(running, jnp.where(late, to_cap, gap - 1), 0)
         quiet = _split(tally.subkey(_tally.QUBITS), between, calm)
 
-        last = unpack(self.sampler.pick(edges, pattern_word))
+        last = unpack(packed)
         window, turn = self.cells.update(state.window, quiet, last[0], last[2])
         status = jnp.where(late, _tally.CENSORED, jnp.where(failed, _tally.FAILED, _tally.RUNNING))
         ended = state._replace(

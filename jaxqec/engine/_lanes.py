@@ -50,7 +50,9 @@ class Lanes:
         states, places = repeated((state, integer), *([self.count] if self.count > 1 else []))
         return Flight(states, places, integer, integer, repeated(outcome, self.capacity))  # type: ignore[arg-type]
 
-    def advance(self, flight: Flight, params: Any, queue: Trial, size: Array, fuel: Array) -> Flight:
+    def advance(
+        self, flight: Flight, params: Any, queue: Trial, size: Array, fuel: Array
+    ) -> Flight:
         """Work on the first `size` trials of `queue` for at most `fuel` steps."""
         step = self._each(lambda state: self.loop.step(params, state))
 
@@ -81,7 +83,9 @@ class Lanes:
 
         def turn_over(carry: tuple, params: Any, trial: Trial, starting: Array) -> tuple:
             state = self.loop.start(params, trial, carry[0])
-            tally = state.tally._replace(status=jnp.where(starting, RUNNING, IDLE).astype(jnp.int32))
+            tally = state.tally._replace(
+                status=jnp.where(starting, RUNNING, IDLE).astype(jnp.int32)
+            )
             return state._replace(tally=tally), self.loop.outcome(params, carry[0])
 
         def one_lane(state: Any, needed: Array, trial: Trial, starting: Array) -> tuple:

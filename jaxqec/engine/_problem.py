@@ -140,7 +140,9 @@ def _check_noise(noise: Noise, code: Code) -> None:
             f"{', '.join(missing)}"
         )
     if np.shape(noise.p) not in ((), (code.n,)):
-        raise ValueError(f"the noise has {np.size(noise.p)} channels, but {code} has {code.n} qubits")
+        raise ValueError(
+            f"the noise has {np.size(noise.p)} channels, but {code} has {code.n} qubits"
+        )
     checks.non_negative("p", np.min(noise.p))
     checks.non_negative("drift", noise.drift)
     if checks.probability("p", np.max(noise.p)) < SMALLEST_P:

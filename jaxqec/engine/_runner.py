@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
+from functools import partial
 from itertools import islice
 from queue import SimpleQueue
 from typing import Any, NamedTuple
@@ -42,11 +43,17 @@ def plans_for(problem: Problem) -> dict[str, Plan]:
     return plans
 
 
-def split(spans: Sequence[range], plans: dict[str, Plan], workers: int) -> list[range]:
-    """Cut `spans` into batches of a few seconds that keep the lanes and the workers busy."""
+def check_memory(plans: dict[str, Plan]) -> None:
+    """Refuse, before any compiling, a trial that does not fit the device."""
     device = jax.local_devices()[0]
-    fitted = [fit_lanes(each, device.platform, memory_bytes(device)) for each in plans.values()]
-    lanes, capacity = fitted[0].count, min(each.capacity for each in fitted)
+    for each in plans.values():
+        fit_lanes(each, device.platform, memory_bytes(device))
+
+
+def split(
+    spans: Sequence[range], plans: dict[str, Plan], workers: int, lanes: int, capacity: int
+) -> list[range]:
+    """Cut `spans` into batches of a few seconds that keep the lanes and the workers busy."""
     seconds = sum(each.seconds_per_trial for each in plans.values())
     size = min(max(int(_SECONDS_PER_BATCH / seconds), 8 * lanes if lanes > 1 else 1), capacity)
     size = min(size, math.ceil(sum(map(len, spans)) / workers) or 1)
@@ -67,6 +74,15 @@ def local_workers() -> list[Any]:
     return [devices[i % len(devices)] for i in range(max(cores(), len(devices)))]
 
 
+def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Return the results of jobs that compile. In threads, they overlap and let Ctrl-C through."""
+    pool = ThreadPoolExecutor(max(cores(), 2))
+    try:
+        return [future.result() for future in [pool.submit(job) for job in jobs]]
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
 class Runner:
     """A problem, compiled for some devices. `lanes` overrides the fitted number of lanes."""
 
@@ -79,10 +95,11 @@ class Runner:
     ) -> None:
         self._problem, self._workers = problem, workers
         jobs = [(name, device) for device in dict.fromkeys(workers) for name in plans]
-        with ThreadPoolExecutor(cores()) as pool:
-            programs = pool.map(lambda job: Program(plans[job[0]], job[1], lanes), jobs)
-            self._programs = dict(zip(jobs, programs, strict=True))
+        programs = side_by_side([partial(Program, plans[name], x, lanes) for name, x in jobs])
+        self._programs = dict(zip(jobs, programs, strict=True))
         self._columns = list(plans)
+        # The estimator's number of lanes, and the most trials that a batch may hold.
+        self.lanes = (programs[0].lanes.count, min(each.lanes.capacity for each in programs))
 
     def batches(
         self, seed: int, spans: Sequence[range], report: Callable[[int], None] = lambda _: None

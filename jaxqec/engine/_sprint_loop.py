@@ -6,11 +6,11 @@ It makes the decisions of `CycleLoop` with `BlochGrid`, from the same random dra
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support.batching import rarely
+from jaxqec._support.compiling import one_kernel
 from jaxqec._support.draws import as_key
 from jaxqec._support.kernels import running_sum
 from jaxqec.engine import _tally
@@ -47,7 +47,7 @@ class SprintLoop:
         tally = Tally.start(trial.key, trial.threshold)
         truth = self.noise.matrix(self.noise.init(tally.subkey(_tally.START), self.sampler.code.n))
 
-        def draw(_: Array | None, group_key: Array) -> Array:
+        def draw(_: object, group_key: Array) -> _lazy_grid.Columns:
             return _lazy_grid.draw_points(as_key(group_key), self.points)
 
         if previous is None:
@@ -57,22 +57,26 @@ class SprintLoop:
             points = rarely(is_new, draw, previous.grid.points, trial.group_key)
         return SprintState(tally, truth, _lazy_grid.init(points, self.points), trial.group_key)
 
-    def step(self, params: CycleParams, state: SprintState) -> SprintState:
+    @one_kernel
+    def _draw(self, params: CycleParams, state: SprintState) -> tuple[Array, ...]:
         frame = eigenframe(to_matrix(_lazy_grid.leader(state.grid)))
-        slopes, shares = jax.lax.optimization_barrier(
-            (frame_slopes(frame), pauli_shares(state.truth, frame))
-        )
         ahead = jnp.arange(ERRORS_PER_STEP, dtype=jnp.uint32)
-        gap_words, error_words = jax.lax.optimization_barrier(state.tally.words(_tally.CYCLE, ahead))
+        gap_words, error_words = state.tally.words(_tally.CYCLE, ahead)
+        shares = pauli_shares(state.truth, frame)
         packed, hazard = self.sampler.draw(params.law, shares, error_words)
-        seen = unpack(running_sum(packed))
-        outlook = _lazy_grid.look_ahead(state.grid, slopes, seen)
         gaps = _tally.geometric(gap_words, params.timing.log_quiet)
-        tally = _tally.spend_many(state.tally, params.timing, gaps, hazard, outlook.steady)
+        return frame_slopes(frame), unpack(running_sum(packed)), gaps, hazard
+
+    def step(self, params: CycleParams, state: SprintState) -> SprintState:
+        slopes, seen, gaps, hazard = self._draw(params, state)
+        outlook = _lazy_grid.look_ahead(state.grid, slopes, seen)
+        spend = one_kernel(_tally.spend_many)
+        tally = spend(state.tally, params.timing, gaps, hazard, outlook.steady)
         alive = tally.status == _tally.RUNNING
         grid = _lazy_grid.absorb(state.grid, self.points, slopes, seen, outlook, alive)
         return state._replace(tally=tally, grid=grid)
 
+    @one_kernel
     def outcome(self, params: CycleParams, state: SprintState) -> Outcome:
         estimate = to_matrix(_lazy_grid.leader(state.grid))
         return state.tally.outcome(frobenius_error(estimate, state.truth))

@@ -13,6 +13,7 @@ import numpy as np
 GROUPS = STRATA = 32
 BLOCK = GROUPS * STRATA
 MAX_TRIALS = 100_000_000
+MAX_SEED = 2**63 - 1
 
 # Bit-reversed order spreads any first few members of a group evenly over the strata.
 _STRATUM_ORDER = np.array([int(f"{member:05b}"[::-1], 2) for member in range(STRATA)], np.uint64)

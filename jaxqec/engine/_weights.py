@@ -1,6 +1,7 @@
 """The error weights of a cycle on identical qubits, under the counting rule."""
 
 import functools
+import itertools
 import math
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,13 +11,15 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import to_unit
-from jaxqec._support.kernels import positive_log, running_sum
+from jaxqec._support.kernels import positive_log, positive_log1p
 from jaxqec.analysis._counting import log_factorials
 from jaxqec.codes._code import Code
 from jaxqec.engine._tally import CERTAIN
 
 MAX_PATTERNS = 200_000
+_MOST_UNROLLED = 64
 _BITS = 10  # For each of three counts that are packed into one integer.
 
 
@@ -76,6 +79,7 @@ class WeightSampler:
     def chances(self, law: WeightLaw, shares: Array) -> tuple[Array, Array]:
         """Return the probability, given an error, of each survivable pattern and of failure."""
         logs = positive_log(jnp.maximum(shares, jnp.finfo(shares.dtype).tiny))
+        logs = materialise(logs)
 
         def probabilities(base: Array, patterns: np.ndarray) -> Array:
             x, y, z = jnp.asarray(patterns, shares.dtype)
@@ -88,18 +92,23 @@ class WeightSampler:
     def draw(self, law: WeightLaw, shares: Array, words: Array) -> tuple[Array, Array]:
         """Return packed weights for each of `words`, and the hazard of a cycle with an error."""
         survivals, failure = self.chances(law, shares)
-        edges = running_sum(survivals)
-        hazard = jnp.minimum(jnp.log1p(failure / edges[-1]), CERTAIN)
-        return self.pick(edges, words), hazard
+        packed, survival = self.pick(survivals, words)
+        return packed, jnp.minimum(positive_log1p(failure / survival), CERTAIN)
 
-    def pick(self, edges: Array, words: Array) -> Array:
-        """Return the packed survivable pattern that each word selects by cumulative `edges`."""
+    def pick(self, chances: Array, words: Array) -> tuple[Array, Array]:
+        """Return the packed survivable pattern that each word selects, and the total chance."""
         x, y, z = self.survivable
-        packed = x | y << _BITS | z << 2 * _BITS
-        # Adding up differences picks a pattern without a gather.
-        changes = jnp.asarray(np.diff(packed), jnp.int32).reshape((1,) * words.ndim + (-1,))
-        passed = (to_unit(words) * edges[-1])[..., None] > edges[:-1].reshape(changes.shape)
-        return int(packed[0]) + jnp.where(passed, changes, 0).sum(-1, jnp.int32)
+        packed = (x | y << _BITS | z << 2 * _BITS).astype(np.int32)
+        if len(packed) > _MOST_UNROLLED:
+            edges = jnp.cumsum(chances)
+            passed = jnp.searchsorted(edges[:-1], to_unit(words) * edges[-1], method="compare_all")
+            return jnp.asarray(packed)[passed], edges[-1]
+        # Written out, this is one vector kernel across the lanes.
+        *lower, total = itertools.accumulate(materialise(chances))
+        target, picked = to_unit(words) * materialise(total), jnp.full(words.shape, packed[0])
+        for edge, pattern in zip(lower, packed[1:], strict=True):
+            picked = jnp.where(target > edge, pattern, picked)
+        return materialise(picked), total
 
     def most_at_once(self) -> int:
         """Return how many packed weights can be added before a count overflows."""

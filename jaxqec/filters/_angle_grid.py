@@ -93,7 +93,9 @@ class AngleGrid(Filter):
             for a in range(3)
         )
         top = from_ordered(to_ordered(jnp.asarray(logs)).max())
-        likelihood = sum(w * row for w, row in zip(weights[:, 0].tolist(), jnp.exp(logs - top), strict=True))
+        likelihood = sum(
+            w * row for w, row in zip(weights[:, 0].tolist(), jnp.exp(logs - top), strict=True)
+        )
         # The floor lets a cell that underflowed come back.
         masses = (belief.masses + 1e-30) * likelihood
         total = masses.sum()

@@ -62,7 +62,10 @@ class EqualCells:
         """
         angles, weights = cell_nodes(self.cells)
         sin_squared = np.sin(angles) ** 2
-        log_cos, log_sin = np.log1p(-np.minimum(sin_squared, 1 - 1e-16)), np.log(sin_squared + 1e-300)
+        log_cos, log_sin = (
+            np.log1p(-np.minimum(sin_squared, 1 - 1e-16)),
+            np.log(sin_squared + 1e-300),
+        )
         logs = window.log_weights + logsumexp(x * log_cos + z * log_sin + np.log(weights), axis=0)
         for weight, cycles in enumerate(quiet, 1):
             loss = (weights * np.expm1(weight * log_cos)).sum(0)

@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support import checks
+from jaxqec._support.compiling import materialise
 from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
@@ -48,7 +48,7 @@ class BlochGrid(Filter):
 
     def init(self, key: Array) -> GridBelief:
         if self.prior is None:
-            points, weights = draw_paper_prior(key, self.points), jnp.ones(self.points)
+            points, weights = jnp.stack(draw_paper_prior(key, self.points)), jnp.ones(self.points)
         else:
             points, weights = map(jnp.asarray, examples(self.prior))
         top = weights.max()
@@ -61,7 +61,7 @@ class BlochGrid(Filter):
 
     def update(self, belief: GridBelief, counts: Array, frame: Array, key: Array) -> GridBelief:
         log_weights = belief.log_weights + _cloud.log_likelihood(belief.points, counts, frame)
-        log_weights = jax.lax.optimization_barrier(log_weights)
+        log_weights = materialise(log_weights)
         top = from_ordered(to_ordered(log_weights).max())
         informed = belief.informed | (counts.sum() > 0)
         return GridBelief(belief.points, log_weights - top, belief.log_scale + top, informed)

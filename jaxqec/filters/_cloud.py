@@ -1,9 +1,9 @@
 """Weighted points in the five coordinates of A, as the grid and the particle filter hold."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import uniforms
 from jaxqec._support.kernels import positive_log, running_sum
 from jaxqec.geometry._coordinates import BASIS, Components, share, share_slope, to_matrix
@@ -30,7 +30,7 @@ def frame_slopes(frame: Array) -> Array:
 
 def log_likelihood(points: Array, counts: Array, frame: Array) -> Array:
     """Return Σ_a counts_a log(r_aᵀ X r_a) for each point X."""
-    slopes = jax.lax.optimization_barrier(frame_slopes(frame))
+    slopes = materialise(frame_slopes(frame))
     x, y, z = (counts[a] * log_share(slopes[a], points) for a in range(3))
     return x + y + z
 

@@ -8,12 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._support.batching import lanes_last
+from jaxqec._support.compiling import materialise, one_kernel
 from jaxqec._support.draws import normals
+from jaxqec._support.kernels import positive_log
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._policies import Thompson
 from jaxqec.filters._prior import PAPER_VARIANCE, Prior, check_options, examples
-from jaxqec.geometry._coordinates import BASIS, dot, share, to_matrix
+from jaxqec.geometry._coordinates import BASIS, dot, share, share_slope, to_matrix
 from jaxqec.geometry._frames import eigenframe
 from jaxqec.geometry._rotations import product, rotate
 
@@ -37,6 +40,7 @@ def _spin_two_projector() -> np.ndarray:
     return chosen @ chosen.T
 
 
+@one_kernel
 def _nearest_physical(matrix: Array) -> Array:
     """Clip the eigenvalues onto the simplex."""
     frame = eigenframe(matrix)
@@ -44,6 +48,34 @@ def _nearest_physical(matrix: Array) -> Array:
     second = jnp.maximum((1 - largest + middle) / 2, 0)
     clipped = rotate(jnp.diag(jnp.stack([1 - second, 0 * second, second])), frame)
     return jnp.where(smallest < 0, clipped, matrix)
+
+
+@lanes_last
+def _measure(belief: GaussianBelief, counts: Array, frame: Array) -> GaussianBelief:
+    """Take the three counts in turn, each as a measurement of its axis's share."""
+    mean, root, log_evidence = belief
+    errors = counts[0] + counts[1] + counts[2]
+    for count, axis in zip(counts, frame, strict=True):
+        slope = share_slope(axis)
+        spread = materialise(dot([h[None] for h in slope], root))
+        variance = dot(spread, spread)
+        towards = materialise(dot(spread[:, None], root.swapaxes(0, 1)))
+        # A count's variance is its share. At the edge of the physical set that is zero or
+        # less, and would claim certainty; the share's own uncertainty then stands in.
+        noise = jnp.maximum(share(slope, belief.mean), jnp.sqrt(variance + _LEAST_VARIANCE))
+        noise = materialise(noise)
+        total = noise + errors * variance
+        # The second factor is Potter's square-root form of the Kalman update.
+        step, shrink = materialise(
+            (
+                (count - errors * share(slope, mean)) / total,
+                errors / (total + jnp.sqrt(total * noise)),
+            )
+        )
+        mean = materialise(mean + towards * step[None])
+        root = materialise(root - (shrink[None] * towards)[:, None] * spread[None])
+        log_evidence += count * positive_log(jnp.minimum(noise, 1))
+    return GaussianBelief(mean, root, log_evidence)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,21 +125,7 @@ class GaussianFilter(Filter):
     def update(
         self, belief: GaussianBelief, counts: Array, frame: Array, key: Array
     ) -> GaussianBelief:
-        mean, root, log_evidence = belief
-        errors = counts[0] + counts[1] + counts[2]
-        for count, slope in zip(counts, _cloud.frame_slopes(frame), strict=True):
-            spread = dot(slope, root)
-            variance, towards = dot(spread, spread), dot(spread, root.T)
-            # A count's variance is its share. At the edge of the physical set that is zero or
-            # less, and would claim certainty; the share's own uncertainty then stands in.
-            noise = jnp.maximum(share(slope, belief.mean), jnp.sqrt(variance + _LEAST_VARIANCE))
-            total = noise + errors * variance
-            mean += towards * ((count - errors * share(slope, mean)) / total)
-            # Potter's square-root form of the Kalman update.
-            shrink = errors / (total + jnp.sqrt(total * noise))
-            root -= (shrink * towards)[:, None] * spread[None, :]
-            log_evidence += count * jnp.log(jnp.minimum(noise, 1))
-        return GaussianBelief(mean, root, log_evidence)
+        return _measure(belief, counts, frame)
 
     def estimate(self, belief: GaussianBelief) -> Estimate:
         mean = _nearest_physical(to_matrix(belief.mean))
@@ -115,4 +133,5 @@ class GaussianFilter(Filter):
         return Estimate(mean, mean, covariance, belief.log_evidence)
 
     def sample(self, belief: GaussianBelief, key: Array, temperature: float) -> Array:
-        return to_matrix(belief.mean + temperature * dot(normals(key, (5,)), belief.root.T))
+        step = dot(normals(key, (5,)), belief.root.T)
+        return to_matrix(materialise(belief.mean + temperature * step))

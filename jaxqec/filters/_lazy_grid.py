@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.batching import rarely
+from jaxqec._support.compiling import materialise, one_kernel
 from jaxqec._support.kernels import (
     arg_max,
     first_true,
@@ -33,7 +34,11 @@ MAX_ROWS = 1024
 LEDGER_FRAMES = 16
 STRIDE = 16  # Errors that one look ahead covers.
 TERMS_PER_PASS = 3
+_UNUSED = -2  # The owner of an empty ledger entry. The first leader, I/3, is −1.
 _ABSENT = -1e30  # The score of the padding that fills the last row.
+
+# One array for each coordinate or axis: XLA does not vectorise work that ends in a stack.
+Columns = tuple[Array, ...]
 
 
 class Ledger(NamedTuple):
@@ -47,13 +52,13 @@ class Ledger(NamedTuple):
 
 class Awake(NamedTuple):
     indices: Array
-    points: Array
+    points: Columns
     scores: Array
     leader: Array
 
 
 class LazyGrid(NamedTuple):
-    points: Array
+    points: Columns
     scores: Array  # As of the last catch-up.
     ceiling: Array  # The best of those among the sleepers.
     awake: Awake
@@ -64,10 +69,11 @@ class Outlook(NamedTuple):
     """What a run of errors in the leader's frame would do."""
 
     steady: Array  # How many of them may be seen before the frame must be picked anew.
-    entry: Array
+    entry: Array  # The leader's place in the ledger.
+    lead: Array  # Its score.
     leader_logs: Array
-    advantage: Array  # What each awake point gains on the leader, for one error of each type.
-    slack: Array  # The ledger's bound on any sleeper's gain, after each error.
+    bound: Array  # On every sleeper's score, after each error.
+    advantage: Columns  # What each awake point gains on the leader, for one error of each type.
 
 
 def _layout(points: int) -> tuple[int, int]:
@@ -78,28 +84,28 @@ def _layout(points: int) -> tuple[int, int]:
     return -(-points // width), width
 
 
-def draw_points(key: Array, points: int) -> Array:
+def draw_points(key: Array, points: int) -> Columns:
     """Return the points of `BlochGrid(points).init(key)`, padded to whole rows."""
     return draw_paper_prior(key, int(np.prod(_layout(points))))
 
 
 def _empty_ledger() -> Ledger:
     per_axis = jnp.zeros((LEDGER_FRAMES, 3))
-    owners = jnp.full(LEDGER_FRAMES, -2, jnp.int32)
+    owners = jnp.full(LEDGER_FRAMES, _UNUSED, jnp.int32)
     return Ledger(owners, jnp.zeros((LEDGER_FRAMES, 3, 5)), per_axis, per_axis)
 
 
-def init(points: Array, count: int) -> LazyGrid:
+def init(points: Columns, count: int) -> LazyGrid:
     """Return the belief before any error, led by I/3. The first error wakes the grid."""
-    size = _layout(count)[0] * AWAKE_PER_ROW
-    awake = Awake(jnp.full(size, -1, jnp.int32), jnp.zeros((5, size)), jnp.zeros(size), jnp.int32(0))
-    scores = jnp.where(jnp.arange(points.shape[1]) < count, 0.0, _ABSENT).astype(points.dtype)
+    zeros = jnp.zeros(_layout(count)[0] * AWAKE_PER_ROW)
+    awake = Awake(jnp.full(len(zeros), -1, jnp.int32), (zeros,) * 5, zeros, jnp.int32(0))
+    scores = jnp.where(jnp.arange(len(points[0])) < count, 0.0, _ABSENT).astype(zeros.dtype)
     return LazyGrid(points, scores, jnp.ones(()), awake, _empty_ledger())
 
 
 def leader(grid: LazyGrid) -> Array:
     """Return the coordinates of the most probable point."""
-    return grid.awake.points[:, grid.awake.leader]
+    return jnp.stack([column[grid.awake.leader] for column in grid.awake.points])
 
 
 def _best_gain(counts: list[Array], leader_logs: list[Array]) -> Array:
@@ -112,6 +118,20 @@ def _best_gain(counts: list[Array], leader_logs: list[Array]) -> Array:
     return x + y + z
 
 
+@one_kernel
+def _bound_sleepers(grid: LazyGrid, logs: Columns, seen: Array) -> Outlook:
+    """Return the outlook if only the sleepers could take the lead."""
+    awake, ledger = grid.awake, grid.ledger
+    leader_logs = jnp.stack([log[awake.leader] for log in logs])
+    entry = first_true((ledger.owners == awake.indices[awake.leader]) | (ledger.owners == _UNUSED))
+    earlier = _best_gain(list(ledger.counts.T), list(ledger.leader_logs.T))
+    bound = grid.ceiling + jnp.where(jnp.arange(LEDGER_FRAMES) == entry, 0, earlier).sum()
+    bound += _best_gain(list(ledger.counts[entry][:, None] + seen), list(leader_logs))
+    lead = awake.scores[awake.leader]
+    steady = jnp.minimum(first_true(bound >= lead) + 1, len(bound))
+    return Outlook(steady, entry, lead, leader_logs, bound, ())
+
+
 def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
     """Find how long the leader is sure to last.
 
@@ -120,18 +140,10 @@ def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
         slopes: Those of the leader's frame, shape (3, 5).
         seen: The running counts of X, Y and Z over the coming errors, shape (3, errors).
     """
-    awake, ledger = grid.awake, grid.ledger
-    logs = jnp.stack([log_share(slopes[a], awake.points) for a in range(3)])
-    leader_logs = logs[:, awake.leader]
-    advantage = logs - leader_logs[:, None]
-    lead = awake.scores[awake.leader]
-
-    entry = first_true((ledger.owners == awake.indices[awake.leader]) | (ledger.owners == -2))
-    earlier = _best_gain(list(ledger.counts.T), list(ledger.leader_logs.T))
-    slack = jnp.where(jnp.arange(LEDGER_FRAMES) == entry, 0, earlier).sum() + _best_gain(
-        list(ledger.counts[entry][:, None] + seen), list(leader_logs)
-    )
-    unsure = jnp.minimum(first_true(grid.ceiling + slack >= lead), seen.shape[1] - 1)
+    awake = grid.awake
+    logs = materialise(tuple(log_share(row, awake.points) for row in slopes))
+    outlook = _bound_sleepers(grid, logs, seen)
+    advantage = tuple(log - own for log, own in zip(logs, outlook.leader_logs, strict=True))
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, stop = carry
@@ -139,64 +151,83 @@ def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
         scores = awake.scores[None, :]
         for a in range(3):
             scores = scores + n[a][:, None] * advantage[a][None, :]
-        step = start + jnp.arange(STRIDE, dtype=jnp.int32)[:, None]
-        return start + STRIDE, jnp.minimum(stop, jnp.where(scores > lead, step, stop).min())
+        step = start + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)[:, None]
+        return start + STRIDE, jnp.where(scores > outlook.lead, jnp.minimum(step, stop), stop).min()
 
-    _, last = jax.lax.while_loop(lambda carry: carry[0] < carry[1], look, (jnp.int32(0), unsure))
-    return Outlook(last + 1, entry, leader_logs, advantage, slack)
+    start = (jnp.int32(0), outlook.steady)
+    _, steady = jax.lax.while_loop(lambda carry: carry[0] + 1 < carry[1], look, start)
+    return outlook._replace(steady=steady, advantage=advantage)
+
+
+@one_kernel
+def _enter(
+    grid: LazyGrid, slopes: Array, seen: Array, outlook: Outlook, alive: Array
+) -> tuple[Array, Ledger]:
+    """Return the counts of the steady errors, and the ledger with them."""
+    awake, ledger = grid.awake, grid.ledger
+    counts = jnp.where(alive, seen[:, outlook.steady - 1], 0)
+    here = jnp.arange(LEDGER_FRAMES) == outlook.entry
+    return counts, Ledger(
+        jnp.where(here, awake.indices[awake.leader], ledger.owners),
+        jnp.where(here[:, None, None], slopes[None], ledger.slopes),
+        jnp.where(here[:, None], outlook.leader_logs[None], ledger.leader_logs),
+        ledger.counts + jnp.where(here[:, None], counts[None], 0),
+    )
 
 
 def absorb(
     grid: LazyGrid, count: int, slopes: Array, seen: Array, outlook: Outlook, alive: Array
 ) -> LazyGrid:
     """Take in the steady errors of `outlook`, if the trial is `alive` after them."""
-    awake, ledger = grid.awake, grid.ledger
-    counts = jnp.where(alive, seen[:, outlook.steady - 1], 0)
-    scores = awake.scores
+    counts, ledger = _enter(grid, slopes, seen, outlook, alive)
+    scores = grid.awake.scores
     for a in range(3):
         scores = scores + counts[a] * outlook.advantage[a]
-    here = jnp.arange(LEDGER_FRAMES) == outlook.entry
-    ledger = Ledger(
-        jnp.where(here, awake.indices[awake.leader], ledger.owners),
-        jnp.where(here[:, None, None], slopes[None], ledger.slopes),
-        jnp.where(here[:, None], outlook.leader_logs[None], ledger.leader_logs),
-        ledger.counts + jnp.where(here[:, None], counts[None], 0),
-    )
-    awake = awake._replace(scores=scores, leader=jnp.where(alive, arg_max(scores), awake.leader))
-    in_doubt = grid.ceiling + outlook.slack[outlook.steady - 1] >= scores[awake.leader]
+    scores = materialise(scores)
+    best = jnp.where(alive, arg_max(scores), grid.awake.leader)
+    in_doubt = outlook.bound[outlook.steady - 1] >= scores[best]
     needed = alive & (in_doubt | (outlook.entry == LEDGER_FRAMES - 1))
 
-    def wake(state: tuple, points: Array) -> tuple:
+    def wake(state: tuple, points: Columns) -> tuple:
         scores = _catch_up(state[0], points, state[3])
         return scores, *_choose_awake(scores, points, count), _empty_ledger()
 
-    state = (grid.scores, grid.ceiling, awake, ledger)
+    state = (grid.scores, grid.ceiling, grid.awake._replace(scores=scores, leader=best), ledger)
     return LazyGrid(grid.points, *rarely(needed, wake, state, grid.points))
 
 
-def _catch_up(scores: Array, points: Array, ledger: Ledger) -> Array:
-    """Add the ledger to every score, a few terms n·log(share) to each pass over the grid."""
+@one_kernel
+def _terms(ledger: Ledger) -> tuple[Array, Array]:
+    """Return a row (slope, leader's log, count) for each count that is not 0, and how many."""
     counts = ledger.counts.ravel()
     terms = jnp.column_stack([ledger.slopes.reshape(-1, 5), ledger.leader_logs.ravel(), counts])
     rank = jnp.where(counts > 0, running_sum((counts > 0).astype(jnp.int32)) - 1, -1)
-    wanted = jnp.arange(len(counts) + TERMS_PER_PASS)
-    packed = jnp.where((wanted[:, None] == rank[None, :])[:, None, :], terms.T[None], 0).sum(2)
-    used = rank.max() + 1
+    place = jnp.arange(len(counts), dtype=jnp.int32)
+    source = jnp.where(place[:, None] == rank[None, :], place[None, :], 0).max(1)
+    return terms.at[source].get(mode="promise_in_bounds"), rank.max() + 1
+
+
+def _catch_up(scores: Array, points: Columns, ledger: Ledger) -> Array:
+    """Add the ledger to every score, a few terms n·log(share) to each pass over the grid."""
+    terms, used = _terms(ledger)
 
     def passes(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             done, scores = carry
-            rows = jax.lax.optimization_barrier(jax.lax.dynamic_slice_in_dim(packed, done, size))
+            rows = materialise(jax.lax.dynamic_slice_in_dim(terms, done, size))
             for row in rows:
                 scores = scores + row[6] * (log_share(row[:5], points) - row[5])
             return done + size, scores
 
         return jax.lax.while_loop(lambda carry: carry[0] + size <= used, one_pass, carry)
 
-    return passes(1, passes(TERMS_PER_PASS, (jnp.int32(0), scores)))[1]
+    carry = (jnp.int32(0), scores)
+    for size in range(TERMS_PER_PASS, 0, -1):
+        carry = passes(size, carry)
+    return carry[1]
 
 
-def _choose_awake(scores: Array, points: Array, count: int) -> tuple[Array, Awake]:
+def _choose_awake(scores: Array, points: Columns, count: int) -> tuple[Array, Awake]:
     """Wake the best few points of each row; return the best score left asleep, and them.
 
     A point's column replaces the last bits of its score, so that a maximum also says where.
@@ -209,8 +240,10 @@ def _choose_awake(scores: Array, points: Array, count: int) -> tuple[Array, Awak
     best = [keys.max(1)]
     for _ in range(AWAKE_PER_ROW):
         best.append(jnp.where(keys < best[-1][:, None], keys, nothing).max(1))
+    best = materialise(best)
     columns = (jnp.stack(best[:-1]) & mask).astype(jnp.int32)
     indices = (columns + width * jnp.arange(rows, dtype=jnp.int32)[None, :]).ravel()
+    indices = materialise(indices)
     woken = scores.at[indices].get(mode="promise_in_bounds")
-    coordinates = jnp.stack([row.at[indices].get(mode="promise_in_bounds") for row in points])
+    coordinates = tuple(row.at[indices].get(mode="promise_in_bounds") for row in points)
     return from_ordered(best[-1].max() | mask), Awake(indices, coordinates, woken, arg_max(woken))

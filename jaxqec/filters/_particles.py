@@ -3,12 +3,12 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.batching import rarely
+from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import normals, subkey, uniforms
 from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
 from jaxqec.filters import _cloud
@@ -75,7 +75,7 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
 
 def _apply_drift(belief: ParticleBelief, key: Array) -> ParticleBelief:
     step = brownian_quaternion(key, belief.unapplied_drift, belief.weights.shape)
-    turns = stack_rows(quaternion_rows(*jax.lax.optimization_barrier(step)))
+    turns = stack_rows(quaternion_rows(*materialise(step)))
     points = to_coordinates(rotate(to_matrix(belief.points), turns))
     width = _width(points, belief.weights)
     return belief._replace(points=points, width=width, unapplied_drift=jnp.zeros(()))
@@ -107,7 +107,7 @@ class ParticleFilter(Filter):
 
     def init(self, key: Array) -> ParticleBelief:
         if self.prior is None:
-            points = draw_paper_prior(key, self.points)
+            points = jnp.stack(draw_paper_prior(key, self.points))
         else:
             candidates, masses = map(jnp.asarray, examples(self.prior))
             points = candidates[:, systematic_resample(masses, key, self.points)]
@@ -135,7 +135,7 @@ class ParticleFilter(Filter):
         belief = rarely(possible.astype(jnp.int32).max() == 0, restart, belief, key)
 
         logs = _cloud.log_likelihood(belief.points, counts, frame)
-        logs = jax.lax.optimization_barrier(jnp.where(belief.weights > 0, logs, -jnp.inf))
+        logs = materialise(jnp.where(belief.weights > 0, logs, -jnp.inf))
         top = from_ordered(to_ordered(logs).max())
         weights = belief.weights * jnp.exp(logs - top)
         total = weights.sum()

@@ -3,14 +3,14 @@
 import hashlib
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.draws import random_words, to_unit
+from jaxqec._support.compiling import materialise
+from jaxqec._support.draws import on_circle, random_words, to_unit
 from jaxqec.geometry._coordinates import BASIS, share_slope
 from jaxqec.geometry._rotations import quaternion_rows
 
@@ -18,32 +18,22 @@ from jaxqec.geometry._rotations import quaternion_rows
 PAPER_VARIANCE = 2 / 45
 
 
-def _circle(unit: Array) -> tuple[Array, Array]:
-    """Return a uniform point on the circle. A series vectorises, where `sin` may not."""
-    t = (unit - 0.5) * (np.pi / 2)
-    sin, cos = t, jnp.ones_like(t)
-    for k in range(14 if unit.dtype == jnp.float64 else 8, 0, -2):
-        sin, cos = t - sin * t * t * (1 / (k * (k + 1))), 1 - cos * t * t * (1 / (k * (k - 1)))
-    for _ in range(2):
-        sin, cos = 2 * sin * cos, (cos - sin) * (cos + sin)
-    return cos, sin
-
-
-def draw_paper_prior(key: Array, count: int) -> Array:
-    """Return coordinates, shape (5, count), of the paper's random channels."""
+def draw_paper_prior(key: Array, count: int) -> tuple[Array, ...]:
+    """Return the five coordinates of `count` of the paper's random channels."""
     index = jnp.arange(count, dtype=jnp.uint32)
     words = [word for stream in range(3) for word in random_words(key, index, stream)]
-    first, second, split, *turns = jax.lax.optimization_barrier([to_unit(w) for w in words[:5]])
+    first, second, split, *turns = map(to_unit, words[:5])
     second = second * (1 - first)
     third = 1 - first - second
     quaternion = [
         jnp.sqrt(mass) * part
         for mass, turn in zip((split, 1 - split), turns, strict=True)
-        for part in _circle(turn)
+        for part in on_circle(turn)
     ]
-    axes = quaternion_rows(*jax.lax.optimization_barrier(quaternion))
+    axes = quaternion_rows(*materialise(quaternion))
     pairs = zip(share_slope(axes[0]), share_slope(axes[1]), strict=True)
-    return jnp.stack([(first - third) * a + (second - third) * b for a, b in pairs])
+    points = tuple((first - third) * a + (second - third) * b for a, b in pairs)
+    return materialise(points)
 
 
 @dataclass(frozen=True, init=False)
@@ -74,7 +64,9 @@ class Prior:
         checks.assign(self, _table=table[:, masses > 0].tobytes())
 
     def __repr__(self) -> str:
-        return f"Prior({len(self._table) // 48} examples, {hashlib.sha256(self._table).hexdigest()})"
+        return (
+            f"Prior({len(self._table) // 48} examples, {hashlib.sha256(self._table).hexdigest()})"
+        )
 
 
 def examples(prior: Prior) -> tuple[np.ndarray, np.ndarray]:

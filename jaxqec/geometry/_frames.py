@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxqec._support.compiling import materialise
 from jaxqec._support.precision import as_floats, follows_inputs
 from jaxqec.geometry._coordinates import dot
 from jaxqec.geometry._rotations import product, stack_rows
@@ -37,8 +38,8 @@ def _pick(condition: Array, if_true: Vector, if_false: Vector) -> Vector:
 
 
 def _unit(vector: Vector) -> Vector:
-    length = jnp.sqrt(dot(vector, vector))
-    return [component / length for component in vector]
+    length = materialise(jnp.sqrt(dot(vector, vector)))
+    return materialise([component / length for component in vector])
 
 
 def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
@@ -52,8 +53,10 @@ def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
     root = 1.7320508 + size * (0.1633 - 0.0147 * size)
     for _ in range(2):
         root = (2 * root * root * root + size) / (3 * root * root - 3)
-    value = jnp.where(determinant >= 0, root, -root)
-    a, b, c = ([x - value if i == j else x for j, x in enumerate(row)] for i, row in enumerate(rows))
+    value = materialise(jnp.where(determinant >= 0, root, -root))
+    a, b, c = (
+        [x - value if i == j else x for j, x in enumerate(row)] for i, row in enumerate(rows)
+    )
     # The adjugate is a multiple of v vᵀ; its largest row is the most accurate.
     first, second, third = _cross(b, c), _cross(c, a), _cross(a, b)
     best = _pick(first[0] >= second[1], first, second)
@@ -70,12 +73,12 @@ def eigenframe(channel: ArrayLike) -> Array:
         channel: Symmetric matrices, shape (..., 3, 3).
     """
     matrix = as_floats(channel)
-    (a, b, c), (_, d, e), (_, _, f) = ([matrix[..., i, j] for j in range(3)] for i in range(3))
+    a, b, c, d, e, f = materialise([matrix[..., i, j] for i in range(3) for j in range(i, 3)])
     a, d, f = ((a - d) + (a - f)) / 3, ((d - a) + (d - f)) / 3, ((f - a) + (f - d)) / 3
     spread = (a * a + d * d + f * f + 2 * (b * b + c * c + e * e)) / 6
     isotropic = spread < 1e-30
-    scale = jnp.sqrt(jnp.where(isotropic, 1, spread))
-    rows = [[x / scale for x in row] for row in ((a, b, c), (b, d, e), (c, e, f))]
+    scale = materialise(1 / jnp.sqrt(jnp.where(isotropic, 1, spread)))
+    rows = [[x * scale for x in row] for row in ((a, b, c), (b, d, e), (c, e, f))]
     lone, is_largest = _lone_eigenvector(rows)
 
     # The other two eigenvectors come from a 2×2 problem in the plane across the first.
@@ -91,6 +94,6 @@ def eigenframe(channel: ArrayLike) -> Array:
 
     x_axis = _pick(is_largest, lone, larger)
     z_axis = _pick(is_largest, larger, _cross(larger, lone))
-    frame = stack_rows([x_axis, _cross(z_axis, x_axis), z_axis])
-    identity = jnp.broadcast_to(jnp.eye(3, dtype=frame.dtype), frame.shape)
-    return jnp.where(isotropic[..., None, None], identity, frame)
+    x_axis = materialise(_pick(isotropic, [zero + 1, zero, zero], x_axis))
+    z_axis = materialise(_pick(isotropic, [zero, zero, zero + 1], z_axis))
+    return materialise(stack_rows([x_axis, _cross(z_axis, x_axis), z_axis]))

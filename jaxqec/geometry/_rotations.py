@@ -3,7 +3,9 @@
 Products are elementwise throughout, as accelerators round a float32 matrix product.
 """
 
+import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqec._support.draws import normals
-from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec._support.precision import array_library
 
 PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -99,8 +101,19 @@ def dephasing_frame(angle: Array) -> Array:
     return stack_rows([[cos, zero, sin], [zero, zero + 1, zero], [-sin, zero, cos]])
 
 
-@follows_inputs
-def unitary(frame: ArrayLike) -> Array:
+@functools.cache
+def quaternion_tensor() -> np.ndarray:
+    """Return T, with which a unit quaternion q has the rotation R_ij = Σ q_p q_q T_pqij."""
+    units = np.concatenate([np.eye(2)[None], -1j * PAULIS])
+    return np.einsum("iab,pbc,jcd,qad->pqij", PAULIS, units, PAULIS, units.conj()).real / 2
+
+
+@functools.cache
+def _outer_quaternion() -> np.ndarray:
+    return np.vstack([quaternion_tensor().transpose(3, 2, 0, 1).reshape(9, 16), np.eye(4).ravel()])
+
+
+def unitary(frame: ArrayLike) -> Any:
     """Return the 2×2 unitary U to apply to each qubit, so that the code sits in `frame`.
 
     U σ_a U† = r_a · σ for each row r_a of the frame, so a stabilizer g becomes U g U†.
@@ -108,20 +121,18 @@ def unitary(frame: ArrayLike) -> Array:
     Args:
         frame: Rotations, shape (..., 3, 3).
     """
-    (a, b, c), (d, e, f), (g, h, i) = (
-        jnp.unstack(row, axis=-1) for row in jnp.unstack(as_floats(frame), axis=-2)
-    )
-    # This is 4 q qᵀ for the quaternion q of the transposed frame. Its largest row is stable.
-    outer = stack_rows(
-        [
-            [1 + a + e + i, f - h, g - c, b - d],
-            [f - h, 1 + a - e - i, b + d, c + g],
-            [g - c, b + d, 1 - a + e - i, f + h],
-            [b - d, c + g, f + h, 1 - a - e + i],
-        ]
-    )
-    pivot = jnp.argmax(jnp.diagonal(outer, axis1=-2, axis2=-1), axis=-1)
-    row = jnp.take_along_axis(outer, pivot[..., None, None], axis=-2)[..., 0, :]
-    length = jnp.linalg.norm(row, axis=-1, keepdims=True)
-    w, x, y, z = jnp.unstack(row / jnp.where(row[..., :1] < 0, -length, length), axis=-1)
-    return stack_rows([[w - 1j * z, -y - 1j * x], [y - 1j * x, w + 1j * z]])
+    xp = array_library(frame)
+    rotation = xp.asarray(frame)
+    if rotation.shape[-2:] != (3, 3):
+        raise ValueError(f"a frame must have shape (..., 3, 3), but has shape {rotation.shape}")
+    entries = xp.reshape(rotation, (*rotation.shape[:-2], 9))
+    extended = xp.concatenate([entries, xp.ones_like(entries[..., :1])], axis=-1) * 1.0
+    options: dict[str, Any] = {"precision": "highest"} if xp is jnp else {}
+    outer = xp.matmul(extended, xp.asarray(_outer_quaternion(), extended.dtype), **options)
+    # That is 4 q qᵀ for the quaternion q of the transposed frame. Its largest row is stable.
+    pivot = xp.argmax(outer[..., ::5], axis=-1)[..., None, None]
+    row = xp.take_along_axis(outer.reshape(*outer.shape[:-1], 4, 4), pivot, axis=-2)[..., 0, :]
+    length = xp.sqrt((row * row).sum(-1, keepdims=True))
+    w, x, y, z = xp.moveaxis(row / xp.where(row[..., :1] < 0, -length, length), -1, 0)
+    lifted = xp.stack([w - 1j * z, -y - 1j * x, y - 1j * x, w + 1j * z], axis=-1)
+    return lifted.reshape(*lifted.shape[:-1], 2, 2)

@@ -1,6 +1,5 @@
 """A qubit channel as the code sees it, from the forms in which users have it."""
 
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,20 +7,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.precision import has_jax_arrays, is_traced
+from jaxqec._support.precision import array_library, is_traced
 from jaxqec.geometry._rotations import PAULIS, product
 
 _PAULI_BASIS = np.concatenate([np.eye(2)[None], PAULIS])
 _TOLERANCE = 1e-6
 
 
-def _library(*values: Any) -> ModuleType:
-    """Plain numbers stay in NumPy's float64; JAX arrays stay differentiable."""
-    return jnp if has_jax_arrays(values) else np
-
-
 def _array(name: str, value: Any, tail: tuple[int, ...] = ()) -> Any:
-    array = _library(value).asarray(value)
+    array = array_library(value).asarray(value)
     if array.dtype.kind not in "biufc" or array.shape[array.ndim - len(tail) :] != tail:
         expected = ", ".join(["...", *map(str, tail)])
         raise ValueError(f"{name} must be numbers of shape ({expected}), but got {array.shape}")
@@ -80,7 +74,7 @@ class Channel(NamedTuple):
         p: ArrayLike, eccentricities: ArrayLike, *, rotation: ArrayLike | None = None
     ) -> "Channel":
         """Return the channel with these eigenvalues along the rows of `rotation`."""
-        xp = _library(p, eccentricities, rotation)
+        xp = array_library(p, eccentricities, rotation)
         values = xp.asarray(_real("eccentricities", eccentricities, (3,)))
         if not is_traced(values):
             for row in np.reshape(np.asarray(values), (-1, 3)):
@@ -95,13 +89,13 @@ class Channel(NamedTuple):
     def from_rates(rates: ArrayLike) -> "Channel":
         """Return the Pauli channel with rates (p_x, p_y, p_z), shape (..., 3)."""
         values = pauli_rates(rates)
-        return _from_error_matrix(_library(values).where(np.eye(3), values[..., None], 0))
+        return _from_error_matrix(array_library(values).where(np.eye(3), values[..., None], 0))
 
     @staticmethod
     def from_bloch(matrix: ArrayLike) -> "Channel":
         """Return the unital channel that maps a Bloch vector r to `matrix` · r."""
         bloch = _real("a Bloch matrix", matrix, (3, 3))
-        xp = _library(bloch)
+        xp = array_library(bloch)
         padded = xp.pad(bloch, [(0, 0)] * (bloch.ndim - 2) + [(1, 0), (1, 0)])
         return Channel.from_transfer_matrix(xp.where(np.diag([True, *[False] * 3]), 1, padded))
 
@@ -111,7 +105,7 @@ class Channel(NamedTuple):
         transfer = _real("a Pauli transfer matrix", matrix, (4, 4))
         if not is_traced(transfer):
             _check_transfer_matrix(np.asarray(transfer))
-        xp = _library(transfer)
+        xp = array_library(transfer)
         bloch, diagonal = transfer[..., 1:, 1:], np.eye(3, dtype=bool)
         loss = xp.where(diagonal, 1 - bloch, -(bloch + bloch.mT) / 2)
         p = xp.trace(loss, axis1=-2, axis2=-1)[..., None, None] / 4
@@ -130,13 +124,13 @@ class Channel(NamedTuple):
                     f"the identity by {excess:.3g}"
                 )
         a, b, c, d = kraus[..., 0, 0], kraus[..., 0, 1], kraus[..., 1, 0], kraus[..., 1, 1]
-        parts = _library(kraus).stack([b + c, 1j * (b - c), a - d], axis=-1) / 2
+        parts = array_library(kraus).stack([b + c, 1j * (b - c), a - d], axis=-1) / 2
         return _from_error_matrix((parts[..., :, None] * parts[..., None, :].conj()).real.sum(-3))
 
     @staticmethod
     def from_t1_t2(t1: ArrayLike, t2: ArrayLike, duration: ArrayLike) -> "Channel":
         """Return the twirl of idling for `duration`. All three times share one unit."""
-        xp = _library(t1, t2, duration)
+        xp = array_library(t1, t2, duration)
         times = xp.broadcast_arrays(_real("T1", t1), _real("T2", t2), _real("duration", duration))
         relaxation, coherence, idle = times
         if not is_traced(times):
@@ -150,7 +144,7 @@ class Channel(NamedTuple):
 
     def rates(self, frame: ArrayLike | None = None) -> Any:
         """Return (p_x, p_y, p_z) in `frame`, by default the identity; shape (..., 3)."""
-        xp = _library(self, frame)
+        xp = array_library(self, frame)
         matrix = xp.asarray(self.matrix)
         if frame is not None:
             axes = check_rotations("frame", frame)
@@ -164,7 +158,7 @@ class Channel(NamedTuple):
 
 def _from_error_matrix(errors: Any) -> Channel:
     """Split p·A into p and A. A noiseless channel counts as isotropic."""
-    xp = _library(errors)
+    xp = array_library(errors)
     p = xp.trace(errors, axis1=-2, axis2=-1)
     noisy = p[..., None, None] > 0
     isotropic = xp.broadcast_to(xp.eye(3, dtype=errors.dtype) / 3, errors.shape)
@@ -195,6 +189,6 @@ def checked(channel: Channel) -> Channel:
         raise ValueError(f"p must lie between 0 and 1, but is {p}")
     if not is_traced(matrix):
         checks.channel_matrices("a channel's matrix", np.asarray(matrix))
-    xp = _library(p, matrix)
+    xp = array_library(p, matrix)
     shape = np.broadcast_shapes(np.shape(p), matrix.shape[:-2])
     return Channel(xp.broadcast_to(p, shape)[()], xp.broadcast_to(matrix, (*shape, 3, 3)))

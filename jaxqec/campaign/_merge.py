@@ -1,0 +1,99 @@
+"""From batches, in any order and with any overlap, to results that count each trial once."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxqec._support.files import PathLike
+from jaxqec.campaign._store import Store
+from jaxqec.engine._baselines import Baselines
+from jaxqec.engine._problem import problem_key
+from jaxqec.engine._result import Result
+from jaxqec.engine._runner import Batch
+
+
+def gaps(spans: Iterable[range], stop: int) -> list[range]:
+    """Return the trials below `stop` that are in none of `spans`."""
+    missing, reached = [], 0
+    for span in [*sorted(spans, key=lambda span: span.start), range(stop, stop)]:
+        if reached < min(span.start, stop):
+            missing.append(range(reached, min(span.start, stop)))
+        reached = max(reached, span.stop)
+    return missing
+
+
+def trimmed(batches: Iterable[Batch], stop: int) -> list[Batch]:
+    """Return the batches in order, cut so that each trial below `stop` appears at most once."""
+    kept, reached = [], 0
+    for batch in sorted(batches, key=lambda batch: batch.span.start):
+        span = range(max(batch.span.start, reached), min(batch.span.stop, stop))
+        if span:
+            part = slice(span.start - batch.span.start, span.stop - batch.span.start)
+            columns = {name: column[part] for name, column in batch.columns.items()}
+            seconds = batch.seconds * len(span) / len(batch.span)
+            kept.append(Batch(span, columns, seconds, batch.device))
+            reached = span.stop
+    return kept
+
+
+def assemble(
+    problem: dict[str, Any],
+    by_seed: dict[int, list[Batch]],
+    baselines: Baselines,
+    compile_seconds: float,
+) -> Result:
+    """Return the result of trimmed batches."""
+    seeded = [(seed, batch) for seed in sorted(by_seed) for batch in by_seed[seed]]
+    batches = [batch for _, batch in seeded]
+    columns = {
+        x: np.concatenate([batch.columns[x] for batch in batches]) for x in batches[0].columns
+    }
+    columns["indices"] = np.concatenate([np.arange(x.span.start, x.span.stop) for x in batches])
+    columns["seeds"] = np.concatenate([np.full(len(x.span), seed, np.int64) for seed, x in seeded])
+    device = " + ".join(sorted({batch.device for batch in batches}))
+    seconds = sum(batch.seconds for batch in batches)
+    return Result(problem, seconds, compile_seconds, device, columns, baselines)
+
+
+def stored_baselines(run: dict[str, Any]) -> Baselines:
+    """Return the exact baselines of a manifest's entry."""
+    return Baselines(run["static_lifetime"], run["oracle_lifetime"])
+
+
+def load_results(*directories: PathLike) -> list[Result]:
+    """Return one result for each problem stored in these directories.
+
+    Different seeds add up, and a trial that is stored twice counts once. Of an interrupted
+    run only the trials before its first gap count, because later ones finished by being short.
+    """
+    runs: dict[str, tuple[dict[str, Any], list[Batch], list[range]]] = {}
+    for directory in directories:
+        store = Store(directory)
+        if not (entries := store.runs()):
+            raise ValueError(f"{directory} holds no stored runs: it has no manifest.json")
+        for key, run in entries.items():
+            _, batches, lost = runs.setdefault(key, (run, [], []))
+            found, damaged = store.read(key)
+            batches += found
+            lost += damaged
+
+    problems: dict[str, tuple[dict[str, Any], dict[int, list[Batch]]]] = {}
+    for key, (run, batches, lost) in runs.items():
+        spans = [batch.span for batch in batches]
+        end = max((span.stop for span in spans), default=0)
+        stop = next((gap.start for gap in gaps(spans + lost, end)), end)
+        if stop < end:
+            warnings.warn(
+                f"the run {key} lacks trial {stop:,}, so later ones are left out until it resumes",
+                stacklevel=2,
+            )
+        if kept := trimmed(batches, stop):
+            problems.setdefault(problem_key(run["problem"]), (run, {}))[1][run["seed"]] = kept
+    if not problems:
+        raise ValueError(f"no finished trials are stored in {', '.join(map(str, directories))}")
+    return [
+        assemble(run["problem"], by_seed, stored_baselines(run), run["compile_seconds"])
+        for run, by_seed in problems.values()
+    ]

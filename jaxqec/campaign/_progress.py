@@ -1,0 +1,57 @@
+"""Progress on standard error: a bar on a terminal, and an occasional line in a log."""
+
+import contextlib
+import datetime
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+
+_SECONDS_PER_LINE = 15
+
+
+@contextlib.contextmanager
+def progress_reporter(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
+    """Yield a function, safe in any thread, that takes a number of newly finished trials."""
+    if not shown:
+        yield lambda _: None
+    elif sys.stderr.isatty():
+        from rich import console, progress
+
+        columns = (
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(),
+            "left",
+        )
+        terminal = console.Console(stderr=True)
+        with progress.Progress(
+            *columns, console=terminal, transient=True, redirect_stdout=False
+        ) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda count: bar.advance(task, count)
+    else:
+        yield _Lines(label, total)
+
+
+class _Lines:
+    def __init__(self, label: str, total: int) -> None:
+        self._label, self._total, self._done = label, total, 0
+        self._began = self._printed = time.monotonic()
+        self._lock = threading.Lock()
+
+    def __call__(self, count: int) -> None:
+        with self._lock:
+            self._done += count
+            now = time.monotonic()
+            if now - self._printed < _SECONDS_PER_LINE or not self._done:
+                return
+            self._printed = now
+            left = datetime.timedelta(
+                seconds=round((now - self._began) * (self._total / self._done - 1))
+            )
+            print(
+                f"{self._label}: {self._done:,} of {self._total:,} trials, {left} left",
+                file=sys.stderr,
+            )

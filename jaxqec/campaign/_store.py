@@ -1,0 +1,143 @@
+"""A directory of stored runs: a manifest, and a shard for each batch of trials."""
+
+import contextlib
+import json
+import re
+import warnings
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxqec._support.files import PARTIAL_SUFFIX, PathLike, atomic_write, read_arrays
+from jaxqec._support.version import __version__
+from jaxqec.engine._baselines import Baselines
+from jaxqec.engine._problem import problem_key
+from jaxqec.engine._runner import Batch
+
+FORMAT, FORMAT_VERSION = "jaxqec-runs", 1
+_MANIFEST = "manifest.json"
+_COLUMNS = ("lifetimes", "error_cycles", "frobenius_errors", "censored", "recoveries")
+_RUN_FIELDS = {"problem", "seed", "static_lifetime", "oracle_lifetime", "compile_seconds"}
+
+
+def run_key(problem: dict[str, Any], seed: int) -> str:
+    """Return the name under which the trials of one problem and seed are stored."""
+    return f"{problem_key(problem)[:24]}-{seed}"
+
+
+class Store:
+    """Reads a directory at any time; writes to it only inside `locked`."""
+
+    def __init__(self, directory: PathLike) -> None:
+        self.directory = Path(directory)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator["Store"]:
+        """Become the one writer. The system frees the lock however the process ends."""
+        import filelock
+
+        if self.directory.is_file():
+            raise ValueError(f"{self.directory} is a file, but stored runs need a directory")
+        self.directory.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.directory / ".lock")
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise ValueError(
+                f"another run is writing to {self.directory}; wait for it, or use another "
+                "directory and merge the two with `jaxqec report`"
+            ) from None
+        try:
+            for pattern in (f".{_MANIFEST}.*", "*/.*-*.npz.*"):
+                for leftover in self.directory.glob(pattern + PARTIAL_SUFFIX):
+                    leftover.unlink()
+            yield self
+        finally:
+            lock.release()
+
+    def runs(self) -> dict[str, dict[str, Any]]:
+        """Return the manifest's entries by key; none if there is no manifest yet."""
+        path = self.directory / _MANIFEST
+        if not path.exists():
+            return {}
+        try:
+            manifest = json.loads(path.read_bytes())
+            version, runs = manifest["format_version"], manifest["runs"]
+            if manifest["format"] != FORMAT:
+                raise ValueError(f"its format is {manifest['format']!r}")
+            newer = version > FORMAT_VERSION
+            for key, run in {} if newer else runs.items():
+                if _RUN_FIELDS - set(run) or key != run_key(run["problem"], run["seed"]):
+                    raise ValueError(f"the entry {key} does not match its hash")
+        except (ValueError, KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"{path} is damaged, or is not a jaxqec manifest: {error}") from None
+        if newer:
+            raise ValueError(f"{path} has format version {version}, which needs a newer jaxqec")
+        return runs
+
+    def register(
+        self, problem: dict[str, Any], seed: int, baselines: Baselines, compile_seconds: float
+    ) -> None:
+        """Enter a run in the manifest, with the library versions that are about to add to it."""
+        runs, key = self.runs(), run_key(problem, seed)
+        fresh = {
+            "problem": problem,
+            "seed": seed,
+            "static_lifetime": baselines.static,
+            "oracle_lifetime": baselines.oracle,
+            "compile_seconds": compile_seconds,
+            "libraries": [],
+        }
+        used = runs.setdefault(key, fresh)["libraries"]
+        versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
+        if (versions := {"jaxqec": __version__, **versions}) not in used:
+            used.append(versions)
+            with atomic_write(self.directory / _MANIFEST, "w") as file:
+                manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "runs": runs}
+                json.dump(manifest, file, indent=1, allow_nan=False)
+        (self.directory / key).mkdir(exist_ok=True)
+
+    def write(self, key: str, batch: Batch) -> None:
+        """Store one batch, whole or not at all."""
+        name = f"{batch.span.start:09d}-{batch.span.stop:09d}.npz"
+        about = {"run": key, "seconds": batch.seconds, "device": batch.device}
+        arrays: dict[str, Any] = {"indices": np.array(batch.span), **batch.columns, **about}
+        with atomic_write(self.directory / key / name) as file:
+            np.savez(file, **arrays)
+
+    def read(self, key: str, *, repair: bool = False) -> tuple[list[Batch], list[range]]:
+        """Return a run's batches, and the trials of its damaged shards, each of which is named.
+
+        With `repair`, a damaged shard is set aside, so that its trials get run again.
+        """
+        run = self.runs().get(key)
+        if run is None:
+            return [], []
+        simulated = [f"{x}_lifetimes" for x in ("static", "oracle") if run[f"{x}_lifetime"] is None]
+        batches, lost = [], []
+        for path in sorted((self.directory / key).glob("*.npz")):
+            if match := re.fullmatch(r"(\d{9})-(\d{9})\.npz", path.name):
+                span = range(int(match[1]), int(match[2]))
+                try:
+                    batches.append(_read_shard(path, key, span, [*_COLUMNS, *simulated]))
+                except ValueError as error:
+                    lost.append(span)
+                    fate = "will be run again" if repair else "are left out until the run resumes"
+                    warnings.warn(f"damaged shard: {error}; its trials {fate}", stacklevel=1)
+                    if repair:
+                        path.replace(path.with_suffix(".damaged"))
+        return batches, lost
+
+
+def _read_shard(path: Path, key: str, span: range, names: list[str]) -> Batch:
+    arrays = read_arrays(path)
+    if missing := {*names, "indices", "run", "seconds", "device"} - set(arrays):
+        raise ValueError(f"{path} lacks {', '.join(sorted(missing))}")
+    fits = all(arrays[name].shape == (len(span),) for name in [*names, "indices"])
+    if not fits or str(arrays["run"]) != key or not np.array_equal(arrays["indices"], span):
+        raise ValueError(f"{path} holds other trials than its place and name say")
+    columns = {name: arrays[name] for name in names}
+    return Batch(span, columns, float(arrays["seconds"]), str(arrays["device"]))

@@ -1,0 +1,124 @@
+"""The commands and their flags. Nothing here may import JAX."""
+
+import argparse
+import re
+from typing import Any
+
+from jaxqec._support.version import __version__
+
+
+def count(text: str) -> int:
+    """Read a whole number, also as `1e6` or `30_000`."""
+    try:
+        return int(text)
+    except ValueError:
+        from decimal import Decimal
+
+        if float(text).is_integer():
+            return int(Decimal(text))
+        raise
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+        # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Return the parser of the whole command line."""
+    top = _Parser(prog="jaxqec", description="Adaptive encoding for asymmetric quantum codes.")
+    top.add_argument("--version", action="version", version=f"jaxqec {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, module: str, purpose: str, takes_code: bool = True) -> Any:
+        sub = commands.add_parser(
+            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+        )
+        sub.set_defaults(module=module)
+        sub.add_argument("--json", action="store_true", help="print one JSON object a line")
+        if takes_code:
+            _add_code(sub.add_argument_group("the code").add_argument)
+        return sub.add_argument
+
+    _add_run(command("run", "trials", "run trials; with no flags, the paper's main experiment"))
+
+    add = command("report", "trials", "summarise and merge stored runs", takes_code=False)
+    add("directories", nargs="+", metavar="DIR")
+    add("--csv", metavar="FILE", help="write a row for each trial")
+    add("--sinter", metavar="FILE", help="write sinter's statistics")
+    add("--plot", metavar="FILE", help="plot lifetimes and survival curves")
+
+    add = command("pfail", "questions", "give the exact failure rate of a cycle, and its gradient")
+    add("--rates", type=float, nargs=3, required=True, metavar=("PX", "PY", "PZ"))
+    add("--decoder", choices=("counting", "lookup", "ml"), default="counting")
+
+    add = command("design", "questions", "find the frames that minimise the failure rate")
+    add("--p", type=float, help="the error probability of a qubit in a cycle")
+    _add_eccentricities(add)
+    add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us")
+    add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
+
+    command("code", "questions", "describe a code")
+
+    add = command("track", "questions", "estimate the channel from a record of syndromes")
+    add("record", metavar="FILE")
+    add("--format", choices=("01", "b8", "dets", "csv"), help="default: the file's suffix")
+    add("--frames", metavar="FILE", help="each cycle's frame, as .npy or CSV (default: identity)")
+    return top
+
+
+def _add_code(add: Any) -> None:
+    add(
+        "--code",
+        help="n,k,dx/dz or [[n,k,d]]; or reed-muller-15, bch-31, golay-23, steane-7, "
+        "surface-DXxDZ (default: 15,1,7/3)",
+    )
+    add("--hx", metavar="FILE", help="the X-type checks")
+    add("--hz", metavar="FILE", help="the Z-type checks")
+    add("--distances", type=int, nargs=2, metavar=("DX", "DZ"), help="where too costly to compute")
+
+
+def _add_eccentricities(add: Any) -> None:
+    add(
+        "--eccentricities",
+        type=float,
+        nargs=3,
+        metavar=("A", "B", "C"),
+        help="the shares of errors along the channel's own axes (default: 0.7 0.2 0.1)",
+    )
+
+
+def _add_run(add: Any) -> None:
+    add("--noise", choices=("oriented", "dephasing"), default="oriented")
+    add("--p", type=float, nargs="+", default=[1e-2], help="error probabilities (default: 0.01)")
+    _add_eccentricities(add)
+    add(
+        "--drift", type=float, default=0.0, metavar="VARIANCE", help="of the orientation, per cycle"
+    )
+    add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
+    add(
+        "--per-qubit", action="store_true", help="give each qubit its own channel, filter and frame"
+    )
+    add(
+        "--estimator",
+        choices=("grid", "gaussian", "smc", "static", "oracle"),
+        nargs="+",
+        default=["grid"],
+        help="several are compared with the first, on the same trials (default: grid)",
+    )
+    add(
+        "--policy", choices=("most-probable", "mean", "thompson"), help="default: the filter's best"
+    )
+    add("--temperature", type=float, help="of the thompson policy")
+    add("--points", type=count, metavar="N", help="grid points, angle cells or particles")
+    add("--decoder", choices=("counting", "lookup"), default="counting")
+    add("--trials", type=count, default=1000, help="default: 1000")
+    add("--seed", type=count, default=0, help="default: 0")
+    add("--max-cycles", type=count, help="censor a trial that lives this long")
+    add("--target-error", type=float, help="add trials until the relative error is this small")
+    add("--out", metavar="DIR", help="store the trials here, and resume from here")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    add("--plot", metavar="FILE", help="plot lifetimes and survival curves")

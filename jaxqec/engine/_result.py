@@ -1,0 +1,287 @@
+"""The trials of one problem, and their statistics."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.codes._code import Code
+from jaxqec.engine._baselines import Baselines
+from jaxqec.engine._trials import GROUPS, MAX_TRIALS, group_of
+
+
+class Measurement(NamedTuple):
+    """A value and its standard error."""
+
+    value: float
+    se: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """What `simulate` returns. Printing it gives a summary.
+
+    Trials come in correlated groups, which cuts the variance, so take standard errors from
+    here, or from the spread between `groups`. With a single trial they are NaN.
+
+    Attributes:
+        problem: The code, noise, estimator and options, as JSON values.
+        seconds: The time spent on these trials, without compiling.
+        compile_seconds: The time spent compiling, and on exact baselines.
+        device: The kind of device that ran them.
+    """
+
+    problem: dict[str, Any]
+    seconds: float
+    compile_seconds: float
+    device: str
+    _columns: dict[str, np.ndarray]
+    _baselines: Baselines
+
+    @property
+    def lifetimes(self) -> np.ndarray:
+        """Each trial's cycles, up to and including the failing one; float64, as they pass 2⁶⁴."""
+        return self._columns["lifetimes"]
+
+    @property
+    def error_cycles(self) -> np.ndarray:
+        """Each trial's number of cycles with an error."""
+        return self._columns["error_cycles"]
+
+    @property
+    def frobenius_errors(self) -> np.ndarray:
+        """Each trial's ‖estimate − A‖, for the estimate in force in its last cycle."""
+        return self._columns["frobenius_errors"]
+
+    @property
+    def statuses(self) -> np.ndarray:
+        """For each trial `failed`, or `censored` if `max_cycles` stopped it alive."""
+        return np.where(self._columns["censored"], "censored", "failed")
+
+    @property
+    def recoveries(self) -> np.ndarray:
+        """How often each trial's filter had to rescue itself from a collapse."""
+        return self._columns["recoveries"]
+
+    @property
+    def groups(self) -> np.ndarray:
+        """A label for each trial. Trials with different labels are independent."""
+        runs = np.unique(self._columns["seeds"], return_inverse=True)[1]
+        return runs * (MAX_TRIALS // GROUPS + GROUPS) + group_of(self._columns["indices"])
+
+    @property
+    def p(self) -> float:
+        """The error probability; its mean over the qubits, if they differ."""
+        return self.problem["p"]
+
+    @property
+    def trials(self) -> int:
+        """The number of trials."""
+        return len(self.lifetimes)
+
+    @property
+    def censored(self) -> int:
+        """The number of trials that `max_cycles` stopped. If any, `lifetime` is a lower bound."""
+        return int(self._columns["censored"].sum())
+
+    @property
+    def lifetime(self) -> float:
+        """The mean lifetime, in cycles."""
+        return float(self.lifetimes.mean())
+
+    @property
+    def lifetime_se(self) -> float:
+        """The standard error of `lifetime`."""
+        return ratio_of_means(self.lifetimes, 1.0, self.groups).se
+
+    @property
+    def static_lifetime(self) -> float:
+        """The mean lifetime without adapting."""
+        return float(np.mean(self._baseline("static")))
+
+    @property
+    def oracle_lifetime(self) -> float:
+        """The mean lifetime in the best frame for the true channel."""
+        return float(np.mean(self._baseline("oracle")))
+
+    @property
+    def gain(self) -> float:
+        """The mean lifetime over the static lifetime: the paper's C."""
+        return self.lifetime / self.static_lifetime
+
+    @property
+    def gain_se(self) -> float:
+        """The standard error of `gain`, with that of a simulated static lifetime."""
+        return ratio_of_means(self.lifetimes, self._baseline("static"), self.groups).se
+
+    @property
+    def frobenius_error(self) -> float:
+        """The mean of `frobenius_errors`."""
+        return float(self.frobenius_errors.mean())
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know before quoting these figures."""
+        notes, cap = [], self.problem["max_cycles"]
+        if self.censored:
+            notes.append(
+                f"{self.censored:,} of {self.trials:,} trials were censored at {cap:,} cycles, "
+                "so the mean lifetime is a lower bound"
+            )
+        for name in ("static", "oracle"):
+            simulated = self._columns.get(f"{name}_lifetimes")
+            if simulated is not None and cap is not None and (simulated >= float(cap)).any():
+                effect = ", and the gain is neither a bound nor an estimate" * (name == "static")
+                notes.append(f"the simulated {name} lifetime is censored, so a lower bound{effect}")
+        if rescued := np.count_nonzero(self.recoveries):
+            notes.append(f"the filter recovered from a collapse in {rescued:,} trials")
+        return notes
+
+    def _baseline(self, name: str) -> np.ndarray | float:
+        exact = getattr(self._baselines, name)
+        return self._columns[f"{name}_lifetimes"] if exact is None else exact
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the summary as JSON values. An unknown standard error is None."""
+        problem, groups = self.problem, self.groups
+
+        def baseline_se(name: str) -> float:
+            values = self._baseline(name)
+            return ratio_of_means(values, 1.0, groups).se if isinstance(values, np.ndarray) else 0.0
+
+        summary = {
+            "code": str(Code(*(problem["code"][x] for x in ("n", "k", "dx", "dz")))),
+            "noise": problem["noise"]["name"],
+            "estimator": problem["estimator"]["name"],
+            "policy": problem["policy"] and problem["policy"]["name"],
+            **{key: problem[key] for key in ("decoder", "p", "drift")},
+            "trials": self.trials,
+            "censored": self.censored,
+            "lifetime": self.lifetime,
+            "lifetime_se": self.lifetime_se,
+            "static_lifetime": self.static_lifetime,
+            "static_lifetime_se": baseline_se("static"),
+            "oracle_lifetime": self.oracle_lifetime,
+            "oracle_lifetime_se": baseline_se("oracle"),
+            "gain": self.gain,
+            "gain_se": self.gain_se,
+            "frobenius_error": self.frobenius_error,
+            "error_cycles": int(self.error_cycles.sum()),
+            "seconds": self.seconds,
+            "compile_seconds": self.compile_seconds,
+            "device": self.device,
+            "notes": self.notes,
+            "problem": problem,
+        }
+        return {key: None if value != value else value for key, value in summary.items()}
+
+    def __repr__(self) -> str:
+        row = self.to_dict()
+        bound = "≥ " if self.censored else ""
+        exact_gain = self._baselines.static is not None or len(self.notes) == bool(self.censored)
+        figures = {
+            "lifetime": bound + with_error(row["lifetime"], row["lifetime_se"]) + " cycles",
+            "static": with_error(row["static_lifetime"], row["static_lifetime_se"]),
+            "oracle": with_error(row["oracle_lifetime"], row["oracle_lifetime_se"]),
+            "gain": f"{bound * exact_gain}{with_error(row['gain'], row['gain_se'])}"
+            f"  (the oracle's is {self.oracle_lifetime / self.static_lifetime:.3g})",
+            "Frobenius error": f"{self.frobenius_error:.3g}",
+            "trials": f"{self.trials:,}, with {row['error_cycles']:,.6g} error cycles",
+            "time": f"{self.seconds:.2f} s on {self.device}, "
+            f"after {self.compile_seconds:.1f} s of compiling",
+        }
+        lines = [f"{', '.join(labels(self).values())}, p = {self.p:g}"]
+        lines += [f"  {name:<16} {text}" for name, text in figures.items()]
+        return "\n".join(lines + [f"  Note: {note}." for note in self.notes])
+
+
+def labels(result: Result) -> dict[str, str]:
+    """Return short phrases that tell one problem from another, apart from p."""
+    problem = result.problem
+    noise, estimator = (problem[part].get("options", {}) for part in ("noise", "estimator"))
+    phrases = {
+        "code": str(Code(*(problem["code"][x] for x in ("n", "k", "dx", "dz")))),
+        "noise": f"{problem['noise']['name']} noise",
+        "eccentricities": "/".join(f"{k:.3g}" for k in noise.get("eccentricities") or ()),
+        "drift": problem["drift"] and f"drift {problem['drift']:g}",
+        "unlike": noise.get("per_qubit") and "unlike qubits",
+        "estimator": problem["estimator"]["name"],
+        "points": estimator.get("points") and f"{estimator['points']:,} points",
+        "policy": problem["policy"] and f"{problem['policy']['name']} policy",
+        "per_qubit": problem["per_qubit"] and "a frame per qubit",
+        "decoder": problem["decoder"] != "counting" and f"{problem['decoder']} decoder",
+    }
+    return {name: phrase for name, phrase in phrases.items() if phrase}
+
+
+def with_error(value: float, se: float | None) -> str:
+    """Format a value to the digits that its standard error supports."""
+    if not se or math.isnan(se):
+        return f"{value:,.6g}" if value < 1e6 else f"{value:.4e}"
+    power = math.floor(math.log10(abs(value))) if abs(value) >= 1e6 else 0
+    value, se = value / 10.0**power, se / 10.0**power
+    digits = max(1 - math.floor(math.log10(se)), 0)
+    text = f"{value:,.{digits}f} ± {se:,.{digits}f}"
+    return f"({text})e{power}" if power else text
+
+
+def ratio_of_means(top: np.ndarray, bottom: np.ndarray | float, groups: np.ndarray) -> Measurement:
+    """Return mean(top)/mean(bottom), with an error from the spread between groups."""
+    ratio = float(top.mean() / np.mean(bottom))
+    # Relative residuals, as the square of a lifetime can overflow.
+    residuals = top / top.mean() - bottom / np.mean(bottom)
+    sums = np.bincount(np.unique(groups, return_inverse=True)[1], residuals)
+    if len(sums) < 2:
+        return Measurement(ratio, math.nan)
+    return Measurement(ratio, ratio * math.sqrt(sums @ sums / (1 - 1 / len(sums))) / len(top))
+
+
+def compare(result: Result, reference: Result) -> Measurement:
+    """Return the ratio of two mean lifetimes, with a paired standard error.
+
+    Runs with one seed and p share each trial's true channel and failure threshold, so the
+    paired error is smaller than the two separate ones suggest.
+    """
+    same = all(
+        np.array_equal(result._columns[x], reference._columns[x]) for x in ("seeds", "indices")
+    )
+    if not same or result.p != reference.p:
+        raise ValueError("a paired comparison needs the same p, seed and number of trials")
+    if result.censored or reference.censored:
+        raise ValueError("censored lifetimes cannot be compared; raise max_cycles")
+    return ratio_of_means(result.lifetimes, reference.lifetimes, result.groups)
+
+
+class Scaling(NamedTuple):
+    """A fit of lifetime ∝ p^(−exponent). A code of distance d has the exponent (d + 1)/2."""
+
+    exponent: float
+    exponent_se: float
+    effective_distance: float
+    effective_distance_se: float
+
+
+def fit_exponent(results: Sequence[Result]) -> Scaling:
+    """Fit a power law to a sweep over p. If the points stray from one, the errors widen to fit."""
+    if len({result.p for result in results}) < 2:
+        raise ValueError("fitting an exponent needs at least two values of p")
+    if any(result.censored or not result.lifetime_se > 0 for result in results):
+        raise ValueError("fitting an exponent needs uncensored lifetimes with standard errors")
+    x, y = np.log([(result.p, result.lifetime) for result in results]).T
+    weights = np.array([result.lifetime / result.lifetime_se for result in results])
+    line, covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
+    misfit = (((np.polyval(line, x) - y) * weights) ** 2).sum() / max(len(x) - 2, 1)
+    exponent, se = -float(line[0]), math.sqrt(covariance[0, 0] * max(misfit, 1))
+    return Scaling(exponent, se, 2 * exponent - 1, 2 * se)
+
+
+def sweeps(results: Sequence[Result]) -> list[list[Result]]:
+    """Gather the results that differ in p alone, each set in order of p."""
+    gathered: dict[str, list[Result]] = {}
+    for result in results:
+        noise = result.problem["noise"]
+        noise = {**noise, "options": {**noise.get("options", {}), "p": None}}
+        gathered.setdefault(repr({**result.problem, "p": None, "noise": noise}), []).append(result)
+    return [sorted(sweep, key=lambda result: -result.p) for sweep in gathered.values()]

@@ -1,0 +1,108 @@
+"""A few trials, watched error by error."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec._support.compiling import compile_tuned
+from jaxqec.codes._code import Code
+from jaxqec.engine._devices import as_device_types, shapes_of
+from jaxqec.engine._plan import plan
+from jaxqec.engine._problem import Oracle, pose
+from jaxqec.engine._tally import CENSORED, FAILED, RUNNING
+from jaxqec.engine._trials import MAX_SEED, Trial, draw_trials
+from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.noise._interface import Noise
+
+MAX_RECORDED_STEPS = 2_000_000
+_STEPS_PER_CALL = 128
+
+
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """One trial, with a row for each cycle with an error.
+
+    Under fixed dephasing a row is a Z error, and holds all the X errors since the last.
+
+    Attributes:
+        cycles: The number of the cycle, counting from 1.
+        errors: The X, Y and Z errors that the filter saw; none in a failing cycle.
+        truth: The true A.
+        estimate: The filter's estimate before it saw those errors.
+        frames: The frame in force.
+        status: `failed`, `censored`, or `running` if the recording ended first.
+    """
+
+    cycles: np.ndarray
+    errors: np.ndarray
+    truth: np.ndarray
+    estimate: Estimate
+    frames: np.ndarray
+    status: str
+
+
+def record(
+    code: Code | str,
+    noise: Noise,
+    estimator: Filter | Oracle | None = None,
+    *,
+    trials: int = 1,
+    seed: int = 0,
+    steps: int = 2_000,
+    **options: Any,
+) -> list[Trajectory]:
+    """Replay the first trials of `simulate`, and keep at most `steps` rows of each.
+
+    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
+    """
+    problem = pose(code, noise, estimator, **options)
+    trials, steps = checks.whole_number("trials", trials, 1), checks.whole_number("steps", steps, 1)
+    rows = trials * steps * (problem.code.n if problem.per_qubit else 1)
+    checks.whole_number("the number of rows to record", rows, 1, MAX_RECORDED_STEPS)
+    seed = checks.whole_number("seed", seed, 0, MAX_SEED)
+    loop, params, double, _ = plan(problem, every_error=True)
+    with jax.enable_x64(double):
+        params = as_device_types(params)
+        draws = as_device_types(draw_trials(seed, float(problem.qubit_p.max()), range(trials)))
+        each = [Trial(*fields) for fields in zip(*draws, strict=True)]
+        leaves, tree = jax.tree.flatten(shapes_of((params, each[0])))
+        start, watch = _compile(loop, double, tree, *leaves)
+        return [
+            _follow(watch, params, start(params, trial), steps, problem.max_cycles)
+            for trial in each
+        ]
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(loop: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
+    def start(params: Any, trial: Trial) -> Any:
+        return loop.start(params, trial, None)
+
+    def watch(params: Any, state: Any) -> tuple:
+        def step(state: Any, _: None) -> tuple:
+            state, snapshot = loop.watched_step(params, state)
+            return state, (state.tally.status, state.tally.cycles, snapshot)
+
+        return jax.lax.scan(step, state, length=_STEPS_PER_CALL)
+
+    params, trial = jax.tree.unflatten(tree, leaves)
+    state, platform = shapes_of(jax.eval_shape(start, params, trial)), jax.default_backend()
+    return compile_tuned(start, (params, trial), platform), compile_tuned(
+        watch, (params, state), platform
+    )
+
+
+def _follow(watch: Any, params: Any, state: Any, steps: int, cap: int | None) -> Trajectory:
+    pieces: list = []
+    while len(pieces) * _STEPS_PER_CALL < steps and int(state.tally.status) == RUNNING:
+        state, piece = watch(params, state)
+        pieces.append(jax.device_get(piece))
+    length = min(1 + sum(int((piece[0] == RUNNING).sum()) for piece in pieces), steps)
+    statuses, clock, seen = jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *pieces)
+    cycles = np.minimum(np.add(*clock, dtype=np.float64), np.inf if cap is None else float(cap))
+    status = {RUNNING: "running", FAILED: "failed", CENSORED: "censored"}[int(statuses[-1])]
+    return Trajectory(cycles, seen.errors, seen.truth, seen.estimate, seen.frame, status)

@@ -1,0 +1,1 @@
+"""Users' files. Its public names are exported by `jaxqec`."""

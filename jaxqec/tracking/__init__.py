@@ -1,0 +1,1 @@
+"""The filters, fed by a real syndrome stream. Its public names are exported by `jaxqec`."""

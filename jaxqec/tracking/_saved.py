@@ -1,0 +1,121 @@
+"""A tracker's state as an `.npz` file of plain arrays."""
+
+import json
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqec._support.files import PathLike, atomic_write, read_arrays
+from jaxqec.codes._code import Code, attach_checks
+from jaxqec.engine._problem import describe_part
+from jaxqec.filters._angle_grid import AngleGrid
+from jaxqec.filters._bloch_grid import BlochGrid
+from jaxqec.filters._gaussian import GaussianFilter
+from jaxqec.filters._interface import Filter, Policy
+from jaxqec.filters._particles import ParticleFilter
+from jaxqec.filters._policies import MostProbable, PosteriorMean, Thompson
+from jaxqec.filters._static import Static
+
+FORMAT, FORMAT_VERSION = "jaxqec-tracker", 1
+
+_FILTERS = (AngleGrid, BlochGrid, GaussianFilter, ParticleFilter, Static)
+_BUILT_IN = {kind.__name__: kind for kind in (*_FILTERS, MostProbable, PosteriorMean, Thompson)}
+_COUNTERS = ("cycles", "fired_cycles", "unexplained")
+_FOLDED = ("linear", "quadratic", "directions")
+
+
+def _describe(part: Any) -> dict[str, Any]:
+    name = type(part).__name__
+    built_in = _BUILT_IN.get(name) is type(part)
+    options = describe_part(part).get("options", {})
+    options.pop("prior", None)  # The stored belief already holds it.
+    return {"class": name, "built_in": built_in, "options": options}
+
+
+def _rebuild(role: str, saved: dict[str, Any], given: Any) -> Any:
+    if given is None and not saved["built_in"]:
+        raise ValueError(f"it used a {role} of your own, {saved['class']}; pass it as {role}=")
+    if given is not None and role == "estimator" and type(given).__name__ != saved["class"]:
+        raise ValueError(f"it holds the belief of a {saved['class']}, not a {type(given).__name__}")
+    return _BUILT_IN[saved["class"]](**saved["options"]) if given is None else given
+
+
+def _belief_names(belief: Any) -> list[str]:
+    return [f"belief{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(belief)]
+
+
+def save(tracker: Any, path: PathLike) -> None:
+    code, likelihood, (belief, words) = tracker._code, tracker._likelihood, tracker._state
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "code": [code.n, code.k, code.dx, code.dz],
+        "estimator": _describe(tracker._estimator),
+        "policy": _describe(tracker._policy),
+        "cycles": tracker._cycles,
+        "updated_at": tracker._updated_at,
+        "likelihood": {name: getattr(likelihood, name) for name in _COUNTERS},
+    }
+    pairs = likelihood.silent + likelihood.fired
+    frames, syndromes = (b"".join(pair[part] for pair in pairs) for part in (0, 1))
+    arrays = {
+        "header": json.dumps(header),
+        "hx": code.hx,
+        "hz": code.hz,
+        "key_words": words,
+        "frame": tracker._frame,
+        "last_frame": tracker._last_frame,
+        "seen_frames": np.frombuffer(frames, np.float64).reshape(-1, 3, 3),
+        "seen_syndromes": np.frombuffer(syndromes, np.uint8).reshape(
+            -1, -(-tracker._model.width // 8)
+        ),
+        "seen_counts": np.fromiter(pairs.values(), np.int64, len(pairs)),
+        **{f"folded_{name}": getattr(likelihood, name) for name in _FOLDED},
+        **dict(zip(_belief_names(belief), jax.tree.leaves(belief), strict=True)),
+    }
+    with atomic_write(path) as file:
+        np.savez_compressed(file, allow_pickle=False, **arrays)
+
+
+def load(
+    tracker_class: type, path: PathLike, estimator: Filter | None, policy: Policy | None
+) -> Any:
+    arrays = read_arrays(path)
+    try:
+        header = json.loads(str(arrays["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError(f"its format is {header['format']!r}")
+        if header["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"its format version, {header['format_version']}, needs a newer jaxqec"
+            )
+        tracker = tracker_class(
+            attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"]),
+            _rebuild("estimator", header["estimator"], estimator),
+            policy=_rebuild("policy", header["policy"], policy),
+        )
+        _restore(tracker, header, arrays)
+    except KeyError as error:
+        raise ValueError(f"{path} is not a saved tracker: it lacks {error}") from None
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"cannot load the tracker in {path}: {error}") from None
+    return tracker
+
+
+def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+    fresh, structure = jax.tree.flatten(tracker._state[0])
+    leaves = [arrays[name] for name in _belief_names(tracker._state[0])]
+    if any((a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(fresh, leaves, strict=True)):
+        raise ValueError("its belief does not have the shape of this filter's")
+    tracker._state = (jax.tree.unflatten(structure, leaves), arrays["key_words"])
+    tracker._frame, tracker._last_frame = arrays["frame"], arrays["last_frame"]
+    tracker._cycles, tracker._updated_at = header["cycles"], header["updated_at"]
+    likelihood = tracker._likelihood
+    seen = (arrays[f"seen_{name}"] for name in ("frames", "syndromes", "counts"))
+    for frame, syndrome, count in zip(*seen, strict=True):
+        likelihood.add(frame.tobytes(), syndrome.tobytes(), int(count))
+    for name in _COUNTERS:
+        setattr(likelihood, name, header["likelihood"][name])
+    for name in _FOLDED:
+        setattr(likelihood, name, arrays[f"folded_{name}"])

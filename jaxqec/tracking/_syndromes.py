@@ -1,0 +1,88 @@
+"""The errors that explain a syndrome, counted by their numbers of X, Y and Z."""
+
+import functools
+import math
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqec.codes._binary import pack, sums_by_weight
+from jaxqec.codes._code import Code
+
+_TABLE_WORDS = 800_000  # For each half of the syndrome: every error on up to 18 qubits.
+_MOST_SOLUTIONS = 2048  # For each half; the lightest are kept.
+_MOST_PAIRS = 200_000  # Of qubits, when reaching past the table.
+
+
+class Explanations(NamedTuple):
+    """P(syndrome) = (1 − p)ⁿ Σ ways · Π_a (p_a / (1 − p))^weights_a; the lightest terms first."""
+
+    weights: np.ndarray
+    log_ways: np.ndarray
+
+
+class _Half:
+    """Every light error of one type, sorted by a 64-bit linear hash of its syndrome."""
+
+    def __init__(self, checks: np.ndarray) -> None:
+        qubits = checks.shape[1]
+        self._hashes = np.random.PCG64(0).random_raw(len(checks))
+        columns = [np.bitwise_xor.reduce(self._hashes[column == 1]) for column in checks.T]
+        terms = np.column_stack([np.array(columns, np.uint64), pack(np.eye(qubits))])
+        sizes = np.cumsum([float(math.comb(qubits, w)) for w in range(min(qubits, 18) + 1)])
+        levels = list(
+            islice(sums_by_weight(terms), int((sizes * terms.shape[1] <= _TABLE_WORDS).sum()))
+        )
+        table = np.concatenate(levels)
+        table = table[np.argsort(table[:, 0], kind="stable")]
+        self._keys, self._errors = table[:, 0].copy(), table[:, 1:]
+        self._extensions = [level for level in levels[1:3] if len(level) <= _MOST_PAIRS]
+
+    def solutions(self, fired: np.ndarray) -> np.ndarray:
+        """Return the packed errors with this syndrome. A heavy one may lie just past the table."""
+        key = np.bitwise_xor.reduce(self._hashes[fired])
+        start, stop = self._keys.searchsorted(key), self._keys.searchsorted(key, "right")
+        if stop > start:
+            return self._errors[start : min(stop, start + _MOST_SOLUTIONS)]
+        for extension in self._extensions:
+            keys = extension[:, 0] ^ key
+            places = np.minimum(self._keys.searchsorted(keys), len(self._keys) - 1)
+            if (found := self._keys[places] == keys).any():
+                return np.unique(self._errors[places[found]] ^ extension[found, 1:], axis=0)
+        return self._errors[:0]
+
+
+class SyndromeModel:
+    """The likelihood of each syndrome of a CSS code, as a polynomial in the three rates."""
+
+    def __init__(self, code: Code) -> None:
+        hx, hz = code.hx, code.hz
+        if not (hx.any() and hz.any()):
+            raise ValueError(f"tracking needs checks of both types, but {code} has only one")
+        self.width, self._x_checks = len(hx) + len(hz), len(hx)
+        self._z_errors, self._x_errors = _Half(hx), _Half(hz)
+        self.explain = functools.lru_cache(maxsize=2**15)(self._explain)
+
+    def _explain(self, packed: bytes) -> Explanations:
+        """Return the explanations of a syndrome packed by `np.packbits`; none if out of reach."""
+        fired = np.unpackbits(np.frombuffer(packed, np.uint8), count=self.width).astype(bool)
+        z_parts = self._z_errors.solutions(fired[: self._x_checks])
+        x_parts = self._x_errors.solutions(fired[self._x_checks :])
+        x, z, both = (
+            np.bitwise_count(words).sum(-1, dtype=np.int32)
+            for words in (x_parts[:, None], z_parts[None], x_parts[:, None] & z_parts[None])
+        )
+        base = int(max(x.max(initial=0), z.max(initial=0))) + 1
+        ways = np.bincount(((x * base + z) * base + both).ravel())
+        present = np.flatnonzero(ways)
+        x, z, both = np.unravel_index(present, (base,) * 3)
+        order = np.argsort(x + z - both, kind="stable")
+        weights = np.column_stack([x - both, both, z - both]).astype(np.int16)
+        return Explanations(weights[order], np.log(ways[present[order]]))
+
+
+@functools.lru_cache(maxsize=4)
+def syndrome_model(code: Code) -> SyndromeModel:
+    """Return the model of a code; trackers of one code share it."""
+    return SyndromeModel(code)

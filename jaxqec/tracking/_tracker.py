@@ -1,0 +1,208 @@
+"""A filter for a control loop."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jax.typing import ArrayLike
+
+from jaxqec._support import checks
+from jaxqec._support.draws import seed_words
+from jaxqec._support.files import PathLike
+from jaxqec.codes._code import Code, attach_checks
+from jaxqec.engine._trials import MAX_SEED
+from jaxqec.filters._gaussian import GaussianFilter
+from jaxqec.filters._interface import Estimate, Filter, Policy
+from jaxqec.filters._policies import resolve_policy
+from jaxqec.filters._static import Static
+from jaxqec.geometry._rotations import unitary
+from jaxqec.noise._channel import check_rotations
+from jaxqec.tracking import _saved, _steering
+from jaxqec.tracking._fit import ChannelFit, fit_channel
+from jaxqec.tracking._likelihood import Likelihood, rough_p
+from jaxqec.tracking._syndromes import syndrome_model
+
+_BLOCK_CYCLES = 2**15
+
+
+class Tracker:
+    """Learns the channel from a running experiment's syndromes, and says which frame to use.
+
+    Syndromes are taken to be measured without error, each showing one cycle's new errors.
+
+    Args:
+        code: A code with check matrices, or a built-in name.
+        estimator: The filter that steers; by default `GaussianFilter()`. Give it a `drift`
+            to follow a channel that turns.
+        policy: How its belief picks the frame. The default is the filter's own.
+        seed: The seed of the filter's and the policy's draws.
+    """
+
+    def __init__(
+        self,
+        code: Code | str,
+        estimator: Filter | None = None,
+        *,
+        policy: Policy | None = None,
+        seed: int = 0,
+    ) -> None:
+        code = Code.parse(code) if isinstance(code, str) else code
+        estimator = GaussianFilter() if estimator is None else estimator
+        if not isinstance(estimator, Filter):
+            raise ValueError(
+                f"estimator must be a filter such as GaussianFilter(), not {estimator!r}"
+            )
+        self._code = attach_checks(dataclasses.replace(code), code.hx, code.hz)
+        self._estimator, self._policy = estimator, resolve_policy(estimator, policy)
+        self._model = syndrome_model(self._code)
+        self._likelihood = Likelihood(self._model, code.n)
+        self._steering = _steering.steering(estimator, self._policy)
+        self._state, frame = self._steering.start(
+            seed_words(checks.whole_number("seed", seed, 0, MAX_SEED))
+        )
+        self._frame = self._last_frame = np.asarray(frame, np.float64)
+        self._cycles = self._updated_at = 0
+        self._terms = functools.lru_cache(maxsize=2**14)(self._lightest_terms)
+
+    @property
+    def cycles(self) -> int:
+        """The number of cycles seen."""
+        return self._cycles
+
+    @property
+    def frame(self) -> np.ndarray:
+        """The frame for the next cycle. It changes only after a cycle with an error."""
+        return self._frame.copy()
+
+    @property
+    def unitary(self) -> np.ndarray:
+        """The 2×2 unitary U of `frame`: each stabilizer g is measured as U g U† on every qubit."""
+        return np.asarray(unitary(self._frame))
+
+    def estimate(self) -> Estimate:
+        """Return the filter's belief about A as it is now, with its covariance."""
+        waited = self._cycles - self._updated_at
+        return self._steering.estimate(self._state, waited * (self._estimator.drift or 0))
+
+    def fit(self) -> ChannelFit:
+        """Return p, the rates and A with standard errors, from the likelihood of every syndrome."""
+        return fit_channel(self._likelihood, self._last_frame.copy())
+
+    def update(self, syndromes: ArrayLike, *, frames: ArrayLike | None = None) -> None:
+        """Take in one cycle's syndrome, or a block with a row for each cycle.
+
+        Args:
+            syndromes: The X-type checks in row order and then the Z-type ones, 1 where fired.
+            frames: The frame that was in force, or one for each cycle. The default is
+                `frame` as it stood before this call.
+        """
+        bits = self._checked_bits(syndromes)
+        used = self._frame if frames is None else np.asarray(frames, np.float64)
+        if frames is not None:
+            check_rotations("each frame", used)
+            if used.shape[:-2] not in ((), bits.shape[:-1]):
+                raise ValueError(
+                    f"give one frame, or one for each cycle, but frames has shape {used.shape} "
+                    f"and syndromes {bits.shape}"
+                )
+        if bits.ndim == 1:
+            self._take_cycle(np.packbits(bits).tobytes(), used)
+            return
+        for start in range(0, len(bits), _BLOCK_CYCLES):
+            part = slice(start, start + _BLOCK_CYCLES)
+            self._take_block(
+                np.packbits(bits[part], axis=1), used[None] if used.ndim == 2 else used[part]
+            )
+
+    def save(self, path: PathLike) -> None:
+        """Write the whole state to an `.npz` file, atomically."""
+        _saved.save(self, path)
+
+    @staticmethod
+    def load(
+        path: PathLike, *, estimator: Filter | None = None, policy: Policy | None = None
+    ) -> "Tracker":
+        """Return a saved tracker. A filter or policy of your own must be passed again."""
+        return _saved.load(Tracker, path, estimator, policy)
+
+    def _checked_bits(self, syndromes: Any) -> np.ndarray:
+        values = np.asarray(syndromes)
+        if values.ndim not in (1, 2) or values.shape[-1] != self._model.width:
+            raise ValueError(
+                f"a syndrome of {self._code} has {self._model.width} bits, but syndromes has "
+                f"shape {values.shape}"
+            )
+        if values.dtype == bool:
+            return values
+        bits = values == 1
+        if np.count_nonzero(bits) != np.count_nonzero(values):
+            place = tuple(np.argwhere(~bits & (values != 0))[0].tolist())
+            raise ValueError(f"syndromes must be zeros and ones, but {place} holds {values[place]}")
+        return bits
+
+    def _lightest_terms(self, syndrome: bytes) -> np.ndarray | None:
+        explanations = self._model.explain(syndrome)
+        return _steering.lightest_terms(explanations) if len(explanations.log_ways) else None
+
+    def _take_cycle(self, syndrome: bytes, frame: np.ndarray) -> None:
+        likelihood = self._likelihood
+        likelihood.add(frame.tobytes(), syndrome)
+        self._cycles, self._last_frame = self._cycles + 1, frame.copy()
+        if any(syndrome) and (terms := self._terms(syndrome)) is not None:
+            p, row = likelihood.rough_p(), np.empty(_steering.ROW, np.float32)
+            row[_steering.FRAME], row[_steering.EXPLANATIONS] = frame.ravel(), terms
+            row[_steering.LOG_ODDS] = np.log(p / (1 - p))
+            row[_steering.DRIFT] = (self._cycles - self._updated_at) * (self._estimator.drift or 0)
+            self._state, chosen = self._steering.take_one(self._state, row)
+            self._frame, self._updated_at = np.asarray(chosen).astype(np.float64), self._cycles
+        likelihood.fold_if_full()
+
+    def _take_block(self, syndromes: np.ndarray, frames: np.ndarray) -> None:
+        likelihood, flat = self._likelihood, np.ascontiguousarray(frames).reshape(-1, 9)
+        if not isinstance(self._estimator, Static):
+            self._steer_through(syndromes, np.broadcast_to(flat, (len(syndromes), 9)))
+        distinct_frames, frame_of = _distinct(flat)
+        distinct_syndromes, syndrome_of = _distinct(syndromes)
+        pairs, counts = np.unique(
+            frame_of * len(distinct_syndromes) + syndrome_of, return_counts=True
+        )
+        for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
+            frame, syndrome = divmod(pair, len(distinct_syndromes))
+            likelihood.add(distinct_frames[frame], distinct_syndromes[syndrome], count)
+        self._cycles, self._last_frame = self._cycles + len(syndromes), frames[-1].copy()
+        likelihood.fold_if_full()
+
+    def _steer_through(self, syndromes: np.ndarray, frames: np.ndarray) -> None:
+        """Update the filter as `_take_cycle` would for each cycle of a block."""
+        fired = np.flatnonzero(syndromes.any(axis=1))
+        terms = [self._terms(syndrome.tobytes()) for syndrome in syndromes[fired]]
+        cycles = fired[[each is not None for each in terms]] + 1
+        if not len(cycles):
+            return
+        so_far = self._likelihood
+        p = rough_p(
+            so_far.fired_cycles + np.arange(len(cycles)) + 1, so_far.cycles + cycles, self._code.n
+        )
+        waited = np.diff(cycles, prepend=self._updated_at - self._cycles)
+        rows = np.empty((len(cycles), _steering.ROW), np.float32)
+        rows[:, _steering.FRAME], rows[:, _steering.LOG_ODDS] = (
+            frames[cycles - 1],
+            np.log(p / (1 - p)),
+        )
+        rows[:, _steering.DRIFT] = waited * (self._estimator.drift or 0)
+        rows[:, _steering.EXPLANATIONS] = [each for each in terms if each is not None]
+        for start in range(0, len(rows), _steering.BLOCK_ROWS):
+            block = rows[start : start + _steering.BLOCK_ROWS]
+            self._state, chosen = self._steering.take_many(self._state, block)
+        self._frame, self._updated_at = (
+            np.asarray(chosen, np.float64),
+            self._cycles + int(cycles[-1]),
+        )
+
+
+def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:
+    """Return the distinct rows as bytes, and which of them each row is."""
+    whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()
+    distinct, which = np.unique(whole, return_inverse=True)
+    return distinct.tolist(), which
