@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxqec.analysis._scaled import (
 )
 
 MAX_TERMS = 4_000_000
+MOST_WRITTEN_OUT = 31  # Qubits. Longer polynomials compile slowly, and overflow float32.
 
 
 @functools.cache
@@ -88,12 +90,15 @@ def identical_qubits(n: int, tx: int, tz: int, rates: Array) -> Scaled:
     )
 
 
-def written_out(n: int, tx: int, tz: int, rates: Array) -> Array:
-    """Return the same as `identical_qubits` by plain products: fast, but it may underflow."""
-    x, y, z = jnp.unstack(rates if tx >= tz else rates[..., ::-1], axis=-1)
+def written_out(n: int, tx: int, tz: int, rates: Any) -> Any:
+    """Return the same as `identical_qubits` by plain products: fast, but it may underflow.
+
+    It takes NumPy arrays too, and then needs no compiling.
+    """
+    x, y, z = (rates[..., axis if tx >= tz else 2 - axis] for axis in range(3))
     bases = [x, y, z, y + z, 1 - (x + (y + z)), 1 - (y + z)]
 
-    def nested(terms: list[tuple[float, tuple[int, ...]]], depth: int) -> Array | float:
+    def nested(terms: list[tuple[float, tuple[int, ...]]], depth: int) -> Any:
         """Horner's rule in one variable after another."""
         if depth == len(bases):
             return terms[0][0]
@@ -106,7 +111,7 @@ def written_out(n: int, tx: int, tz: int, rates: Array) -> Array:
 
     log_coefficients, exponents = failing_terms(n, max(tx, tz), min(tx, tz))
     powers = map(tuple, exponents.T.tolist())
-    return jnp.asarray(nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0))
+    return nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0)
 
 
 def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:

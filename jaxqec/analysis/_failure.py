@@ -11,13 +11,11 @@ from jax.typing import ArrayLike
 
 from jaxqec._support import checks
 from jaxqec._support.precision import as_floats, follows_inputs
-from jaxqec.analysis._counting import identical_qubits, unlike_qubits, written_out
+from jaxqec.analysis._counting import MOST_WRITTEN_OUT, identical_qubits, unlike_qubits, written_out
 from jaxqec.analysis._decoded import check_size, decoded
 from jaxqec.analysis._scaled import Scaled
 from jaxqec.codes._code import Code
 from jaxqec.noise._channel import pauli_rates
-
-_MOST_WRITTEN_OUT = 31  # Qubits. Longer polynomials compile slowly, and overflow float32.
 
 
 @functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
@@ -38,9 +36,16 @@ def failure(code: Code, rates: Array, decoder: str = "counting", per_qubit: bool
 
 @functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
 def _p_fail(code: Code, rates: Array, decoder: str, per_qubit: bool) -> Array:
-    if decoder == "counting" and not per_qubit and code.n <= _MOST_WRITTEN_OUT:
+    if decoder == "counting" and not per_qubit and code.n <= MOST_WRITTEN_OUT:
         return written_out(code.n, code.tx, code.tz, rates)
     return failure(code, rates, decoder, per_qubit).value()
+
+
+def host_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
+    """Return the counting rule's `p_fail` in float64; for a small code, without compiling."""
+    if code.n <= MOST_WRITTEN_OUT:
+        return written_out(code.n, code.tx, code.tz, rates)
+    return np.asarray(p_fail(code, rates))
 
 
 def _checked_rates(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool) -> Array:

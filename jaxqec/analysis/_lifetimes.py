@@ -1,6 +1,7 @@
 """Lifetimes without learning: in a random frame, and in the best one."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqec._support.precision import as_floats, follows_inputs
-from jaxqec.analysis._counting import failing_terms
+from jaxqec._support.precision import array_library, as_floats, follows_inputs
+from jaxqec.analysis._counting import MOST_WRITTEN_OUT, failing_terms
 from jaxqec.analysis._design import best_frames, in_frame, rotation_of, turned_rates
-from jaxqec.analysis._failure import failure
+from jaxqec.analysis._failure import failure, host_p_fail
 from jaxqec.codes._code import Code
 from jaxqec.noise._channel import Channel
 
@@ -53,50 +54,51 @@ def _haar_nodes(panels: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
     return np.moveaxis(rotations**2, -1, 0), weights / weights.sum()
 
 
-def _mean_lifetime(code: Code, rates: Array, weights: np.ndarray) -> Array:
+def _mean_lifetime(code: Code, rates: Any, weights: np.ndarray) -> Any:
+    """Return the weighted mean of 1/p_fail. Plain numbers and a small code need no compiling."""
+    if isinstance(rates, np.ndarray) and rates.dtype == np.float64 and code.n <= MOST_WRITTEN_OUT:
+        with np.errstate(divide="ignore", over="ignore"):
+            return (weights / host_p_fail(code, rates)).sum()
+    return _compiled_mean(code, as_floats(rates), np.log(weights).astype(rates.dtype))
+
+
+@functools.partial(jax.jit, static_argnames="code")
+def _compiled_mean(code: Code, rates: Array, log_weights: Array) -> Array:
     terms = len(failing_terms(code.n, max(code.tx, code.tz), min(code.tx, code.tz))[0])
     block = min(len(rates), max(1, _TERMS_AT_ONCE // terms))
     padding = -len(rates) % block
     blocks = jnp.pad(rates, ((0, padding), (0, 0)), mode="edge").reshape(-1, block, 3)
     logs = jax.lax.map(jax.checkpoint(lambda rates: failure(code, rates).log()), blocks)
-    return jnp.exp(jnp.log(weights).astype(rates.dtype) - logs.ravel()[: len(rates)]).sum()
+    return jnp.exp(log_weights - logs.ravel()[: len(rates)]).sum()
 
 
-@functools.partial(jax.jit, static_argnames="code")
-def _haar_mean(code: Code, p: Array, eccentricities: Array) -> Array:
-    weak = min(code.tx, code.tz)
-    squares, weights = _haar_nodes(4 + weak // 2, min(8 + weak, 24))
-    squares = squares if code.tx >= code.tz else squares[:, ::-1]
-    falling = jnp.sort(eccentricities)[::-1]
-    shares = (jnp.asarray(squares, falling.dtype) * falling[None, None, :]).sum(-1)
-    return _mean_lifetime(code, p * shares, weights)
-
-
-@functools.partial(jax.jit, static_argnames="code")
-def _angle_mean(code: Code, p: Array) -> Array:
-    angle, weights = _graded_angles(8 + max(code.tx, code.tz))
-    shares = np.stack([np.cos(angle) ** 2, 0 * angle, np.sin(angle) ** 2], axis=-1)
-    shares = shares if code.tx >= code.tz else shares[:, ::-1]
-    return _mean_lifetime(code, p * jnp.asarray(shares, p.dtype), weights / weights.sum())
-
-
-def _arguments(p: ArrayLike, eccentricities: ArrayLike) -> tuple[Array, Array]:
+def _arguments(p: ArrayLike, eccentricities: ArrayLike) -> tuple[Any, Any]:
     if Channel.from_eccentricities(p, eccentricities).p.shape:
         raise ValueError("give one p and one triple of eccentricities, and use jax.vmap for more")
-    rate, values = as_floats(p), as_floats(eccentricities)
-    return rate.astype(jnp.result_type(rate, values)), values.astype(jnp.result_type(rate, values))
+    xp = array_library(p, eccentricities)
+    rate, values = xp.asarray(p) * 1.0, xp.asarray(eccentricities) * 1.0
+    return rate.astype(xp.result_type(rate, values)), values.astype(xp.result_type(rate, values))
 
 
 @follows_inputs
 def static_lifetime(code: Code, p: ArrayLike, eccentricities: ArrayLike) -> Array:
     """Return the mean lifetime without adapting: the Haar average of 1/p_fail."""
-    return _haar_mean(code, *_arguments(p, eccentricities))
+    rate, values = _arguments(p, eccentricities)
+    xp, weak = array_library(values), min(code.tx, code.tz)
+    squares, weights = _haar_nodes(4 + weak // 2, min(8 + weak, 24))
+    squares = xp.asarray(squares if code.tx >= code.tz else squares[:, ::-1], values.dtype)
+    shares = (squares * xp.sort(values)[None, None, ::-1]).sum(-1)
+    return _mean_lifetime(code, rate * shares, weights)
 
 
 @follows_inputs
 def static_dephasing_lifetime(code: Code, p: ArrayLike) -> Array:
     """Return the mean lifetime without adapting, for a dephasing axis in the X–Z plane."""
-    return _angle_mean(code, _arguments(p, (1, 0, 0))[0])
+    rate, _ = _arguments(p, np.array([1, 0, 0], np.float32))
+    angle, weights = _graded_angles(8 + max(code.tx, code.tz))
+    shares = np.stack([np.cos(angle) ** 2, 0 * angle, np.sin(angle) ** 2], axis=-1)
+    shares = shares if code.tx >= code.tz else shares[:, ::-1]
+    return _mean_lifetime(code, rate * shares.astype(rate.dtype), weights / weights.sum())
 
 
 def _loss(code: Code, errors: Array, frame: Array, tilt: Array) -> Array:

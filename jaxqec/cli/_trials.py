@@ -105,9 +105,10 @@ def _conclude(results: Sequence[Result], references: Sequence[Result], as_json: 
             if result is not reference:
                 ratio = compare(result, reference)
                 extras[result] |= {"ratio": ratio.value, "ratio_se": ratio.se}
+                name, other = (labels(each)["estimator"] for each in (result, reference))
                 lines.append(
-                    f"At p = {result.p:g}, {labels(result)['estimator']} lives {with_error(*ratio)} "
-                    f"times as long as {labels(reference)['estimator']} (paired)."
+                    f"At p = {result.p:g}, {name} lives {with_error(*ratio)} times as long as "
+                    f"{other} (paired)."
                 )
     if as_json:
         for result in results:

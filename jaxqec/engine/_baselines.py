@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqec.analysis import design_frames, p_fail, static_dephasing_lifetime, static_lifetime
 from jaxqec.analysis._design import eigenframe_is_best
+from jaxqec.analysis._failure import host_p_fail
 from jaxqec.codes._code import Code
 from jaxqec.engine._problem import Problem
 from jaxqec.geometry._frames import eigenframe
@@ -42,7 +43,7 @@ def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
         return None
     if type(noise) is OrientedNoise and eigenframe_is_best(code, noise.p, noise.eccentricities):
         smallest, middle, largest = noise.p * np.sort(noise.eccentricities)
-        return float(p_fail(code, (largest, smallest, middle))), np.eye(3)
+        return float(host_p_fail(code, np.array([largest, smallest, middle]))), np.eye(3)
     design = design_frames(code, channel)
     with jax.enable_x64(True):
         turn = np.asarray(design.frames) @ np.asarray(jax.jit(eigenframe)(channel.matrix)).mT

@@ -12,7 +12,6 @@ import numpy as np
 
 from jaxqec._support.compiling import compile_tuned
 from jaxqec.engine._lanes import Flight, Lanes
-from jaxqec.engine._loop import Loop
 from jaxqec.engine._plan import Plan
 from jaxqec.engine._sprint_loop import SprintLoop
 from jaxqec.engine._tally import Outcome
@@ -72,17 +71,12 @@ def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None =
     """Return the lanes for a kind of device. They never depend on the number of trials."""
     if count is None:
         with jax.enable_x64(plan.double):
-            leaves, tree = jax.tree.flatten(shapes_of(as_device_types(plan.params)))
-            count = lane_count(_lane_bytes(plan.loop, plan.double, tree, *leaves), platform, memory)
+            states = Lanes(plan.loop, 1, 1).grounded(as_device_types(plan.params)).states
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
+        count = lane_count(size, platform, memory)
         if platform == "cpu" and isinstance(plan.loop, SprintLoop):
             count = 1  # Its steps differ in length, and are vectors already.
     return Lanes(plan.loop, count, max(1024, 32 * count))
-
-
-@functools.lru_cache(maxsize=64)
-def _lane_bytes(loop: Loop, double: bool, tree: Any, *leaves: Any) -> int:
-    states = Lanes(loop, 1, 1).grounded(jax.tree.unflatten(tree, leaves)).states
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
 
 
 def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:

@@ -1,5 +1,6 @@
 """Lanes: a fixed number of trials in flight, each replaced from a queue when it ends."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -25,6 +26,13 @@ class Flight(NamedTuple):
     outcomes: Outcome  # By place in the queue.
 
 
+@functools.partial(jax.jit, static_argnums=0)  # For its cache; it is never compiled.
+def _trace_shapes(loop: Loop, params: Any) -> tuple[Any, Outcome]:
+    key = np.zeros(2, np.uint32)
+    state = loop.start(params, Trial(key, key, np.zeros((), jnp.result_type(float))), None)
+    return state, loop.outcome(params, state)
+
+
 @dataclass(frozen=True)
 class Lanes:
     """One compiled program. A single lane runs without `vmap`, so its branches are real."""
@@ -38,10 +46,7 @@ class Lanes:
 
     def grounded(self, params: Any) -> Flight:
         """Return the shapes of a flight. Filled with zeros, it has every lane idle."""
-        key = jax.ShapeDtypeStruct((2,), np.uint32)
-        trial: Any = Trial(key, key, jax.ShapeDtypeStruct((), jnp.result_type(float)))
-        state = jax.eval_shape(lambda *given: self.loop.start(*given, None), params, trial)
-        outcome = jax.eval_shape(self.loop.outcome, params, state)
+        state, outcome = _trace_shapes.eval_shape(self.loop, params)
         integer = jax.ShapeDtypeStruct((), np.int32)
 
         def repeated(tree: Any, *shape: int) -> Any:

@@ -25,7 +25,7 @@ from jaxqec.geometry._coordinates import to_matrix
 from jaxqec.geometry._frames import eigenframe, pauli_shares
 from jaxqec.noise._interface import Noise
 
-ERRORS_PER_STEP = 64
+ERRORS_PER_STEP = 32
 
 
 class SprintState(NamedTuple):

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import logsumexp
 
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import to_unit
@@ -74,7 +73,7 @@ class WeightSampler:
             for patterns in _patterns(n, self.code.tx, self.code.tz)
         )
         heavy = (ordered - factorial)[max(self.code.tx + self.code.tz, 1) + 1 :]
-        return WeightLaw(survivable, failing, np.exp(logsumexp(heavy)) if len(heavy) else 0.0)
+        return WeightLaw(survivable, failing, np.exp(heavy).sum())
 
     def chances(self, law: WeightLaw, shares: Array) -> tuple[Array, Array]:
         """Return the probability, given an error, of each survivable pattern and of failure."""

@@ -110,7 +110,7 @@ class AngleGrid(Filter):
             belief.log_evidence,
         )
 
-    def sample(self, belief: AngleBelief, key: Array, temperature: float) -> Array:
+    def sample(self, belief: AngleBelief, key: Array, temperature: Array) -> Array:
         points = _cell_points(len(belief.masses))
         return _cloud.tempered_draw(points, belief.masses, key, temperature)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import logsumexp
+from jax.nn import logsumexp
 
 from jaxqec._support.kernels import arg_max
 from jaxqec.filters._angle_grid import cell_nodes

@@ -78,6 +78,6 @@ class BlochGrid(Filter):
             belief.log_scale + jnp.log(total),
         )
 
-    def sample(self, belief: GridBelief, key: Array, temperature: float) -> Array:
+    def sample(self, belief: GridBelief, key: Array, temperature: Array) -> Array:
         weights = jnp.exp(belief.log_weights)
         return _cloud.tempered_draw(belief.points, weights / weights.sum(), key, temperature)

@@ -65,7 +65,7 @@ def draw_index(weights: Array, key: Array) -> Array:
     return jnp.minimum(block * _BLOCK + pick(blocks[block], inner), len(weights) - 1)
 
 
-def tempered_draw(points: Array, weights: Array, key: Array, temperature: float) -> Array:
+def tempered_draw(points: Array, weights: Array, key: Array, temperature: Array) -> Array:
     """Return the mean plus `temperature` times a drawn point's distance from it, as a matrix."""
     mean = weighted_mean(points, weights)
     return to_matrix(mean + temperature * (points[:, draw_index(weights, key)] - mean))

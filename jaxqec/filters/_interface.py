@@ -85,7 +85,7 @@ class Filter(abc.ABC):
     def estimate(self, belief: Any) -> Estimate:
         """Summarise the belief. Compiled code computes only the fields that it uses."""
 
-    def sample(self, belief: Any, key: Array, temperature: float) -> Array:
+    def sample(self, belief: Any, key: Array, temperature: Array) -> Array:
         """Return the mean plus `temperature` times a posterior draw's distance from it."""
         raise ValueError(f"Thompson sampling needs {type(self).__name__} to define `sample`")
 

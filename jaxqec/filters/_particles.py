@@ -155,5 +155,5 @@ class ParticleFilter(Filter):
             belief.recoveries,
         )
 
-    def sample(self, belief: ParticleBelief, key: Array, temperature: float) -> Array:
+    def sample(self, belief: ParticleBelief, key: Array, temperature: Array) -> Array:
         return _cloud.tempered_draw(belief.points, belief.weights, key, temperature)

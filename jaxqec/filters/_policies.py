@@ -1,6 +1,6 @@
 """Policies: how a belief picks the next frame."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from jax import Array
@@ -31,15 +31,25 @@ class Thompson:
 
     Errors seen in one frame say nothing of A's off-diagonal terms there, so a filter that
     never leaves its own eigenframe stops learning. 0 is `PosteriorMean`; 1 is a full draw.
+
+    Attributes:
+        temperature: The scale that the draws rise to.
+        warm_up: The evidence, in nats (about one an error), at which they reach half of it.
+            Exploring early does not pay, as a short trial ends before it can gain.
     """
 
     temperature: float = 0.6
+    _: KW_ONLY
+    warm_up: float = 50.0
 
     def __post_init__(self) -> None:
-        checks.assign(self, temperature=checks.non_negative("temperature", self.temperature))
+        for name in ("temperature", "warm_up"):
+            checks.assign(self, **{name: checks.non_negative(name, getattr(self, name))})
 
     def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
-        return estimator.frame(estimator.sample(belief, key, self.temperature))
+        seen = 1 + abs(estimator.estimate(belief).log_evidence)
+        scale = self.temperature * seen / (seen + self.warm_up)
+        return estimator.frame(estimator.sample(belief, key, scale))
 
 
 def resolve_policy(estimator: Filter, policy: Policy | None) -> Policy:

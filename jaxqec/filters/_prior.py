@@ -21,8 +21,8 @@ PAPER_VARIANCE = 2 / 45
 def draw_paper_prior(key: Array, count: int) -> tuple[Array, ...]:
     """Return the five coordinates of `count` of the paper's random channels."""
     index = jnp.arange(count, dtype=jnp.uint32)
-    words = [word for stream in range(3) for word in random_words(key, index, stream)]
-    first, second, split, *turns = map(to_unit, words[:5])
+    left, right = random_words(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
+    first, second, split, *turns = map(to_unit, [*left, *right[:2]])
     second = second * (1 - first)
     third = 1 - first - second
     quaternion = [
@@ -32,8 +32,7 @@ def draw_paper_prior(key: Array, count: int) -> tuple[Array, ...]:
     ]
     axes = quaternion_rows(*materialise(quaternion))
     pairs = zip(share_slope(axes[0]), share_slope(axes[1]), strict=True)
-    points = tuple((first - third) * a + (second - third) * b for a, b in pairs)
-    return materialise(points)
+    return materialise(tuple((first - third) * a + (second - third) * b for a, b in pairs))
 
 
 @dataclass(frozen=True, init=False)

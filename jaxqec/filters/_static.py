@@ -26,7 +26,7 @@ class Static(Filter):
         isotropic, covariance = jnp.eye(3) / 3, matrix_covariance(PAPER_VARIANCE * jnp.eye(5))
         return Estimate(isotropic, isotropic, covariance, -jnp.log(3.0) * belief)
 
-    def sample(self, belief: Array, key: Array, temperature: float) -> Array:
+    def sample(self, belief: Array, key: Array, temperature: Array) -> Array:
         return jnp.eye(3) / 3
 
     def frame(self, matrix: Array) -> Array:

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support import checks
+from jaxqec._support.compiling import one_kernel
 from jaxqec._support.draws import normals
 from jaxqec.geometry._rotations import from_quaternion, product, wander
 
@@ -36,6 +37,7 @@ class OrientedNoise:
             per_qubit=bool(self.per_qubit),
         )
 
+    @one_kernel
     def init(self, key: Array, qubits: int) -> Array:
         """Draw the orientation, as a quaternion."""
         return normals(key, (qubits, 4) if self.per_qubit else (4,))
@@ -44,6 +46,7 @@ class OrientedNoise:
         """Turn the orientation by a Brownian step."""
         return wander(state, variance, key)
 
+    @one_kernel
     def matrix(self, state: Array) -> Array:
         """Return A."""
         axes = from_quaternion(state)

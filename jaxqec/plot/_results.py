@@ -53,6 +53,7 @@ def lifetimes(results: Result | Sequence[Result], *, ax: Axes | None = None) -> 
     rates = [result.p for sweep in series for result in sweep]
     if max(rates) < 10 * min(rates):
         ax.set_xlim(min(rates) / 4, max(rates) * 4)
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.legend(fontsize="small")
     return figure
 

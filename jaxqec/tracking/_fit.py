@@ -41,7 +41,8 @@ def fit_channel(likelihood: Likelihood, last_frame: np.ndarray) -> ChannelFit:
     causes = "the checks may be in another order, measured with errors, or the noise too strong"
     if unexplained > max(_MOST_UNEXPLAINED * fired, 1):
         raise ValueError(
-            f"no light error explains {unexplained:,} of the {fired:,} syndromes that fired: {causes}"
+            f"no light error explains {unexplained:,} of the {fired:,} syndromes that fired: "
+            f"{causes}"
         )
     if not likelihood.cycles:
         raise ValueError("there are no cycles to fit")
