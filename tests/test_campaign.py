@@ -1,0 +1,217 @@
+"""Every disturbed run must end with the trials of one undisturbed run."""
+
+import csv
+import errno
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import sinter
+
+import jaxqec as jq
+from jaxqec.campaign._store import Store
+
+TRIALS = 12_000
+PROBLEM = (jq.Code(15, 1, 7, 3), jq.OrientedNoise(1e-2), jq.BlochGrid(10))
+COMMAND = [sys.executable, "-m", "jaxqec", "run", "--points", "10", "--json"]
+FIXTURE = Path(__file__).parent / "fixtures" / "runs-v1"
+
+
+@pytest.fixture(scope="module")
+def undisturbed():
+    return jq.simulate(*PROBLEM, trials=TRIALS)
+
+
+def assert_same_trials(result, undisturbed):
+    for name in ("lifetimes", "error_cycles", "frobenius_errors"):
+        np.testing.assert_array_equal(
+            getattr(result, name), getattr(undisturbed, name)[: result.trials]
+        )
+
+
+def shards(directory):
+    return sorted(directory.glob("*/*.npz"))
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def test_kill_and_interrupt_then_resume(tmp_path, undisturbed):
+    rng = np.random.default_rng(0)
+    for stop, status in ((signal.SIGKILL, -9), (signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        before = len(shards(tmp_path))
+        arguments = [*COMMAND, "--trials", "1000000", "--out", tmp_path]
+        with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+            wait_for(lambda before=before: len(shards(tmp_path)) > before)
+            time.sleep(rng.uniform(0, 0.2))
+            process.send_signal(stop)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == status
+    assert_same_trials(jq.simulate(*PROBLEM, trials=TRIALS, out=tmp_path), undisturbed)
+
+
+def test_extending_merging_and_reusing(tmp_path, undisturbed):
+    a, b = tmp_path / "a", tmp_path / "b"
+    jq.simulate(*PROBLEM, trials=100, out=a)
+    first = {path: path.stat().st_mtime_ns for path in shards(a)}
+    assert_same_trials(jq.simulate(*PROBLEM, trials=300, out=a), undisturbed)
+    assert first == {path: path.stat().st_mtime_ns for path in first}
+    again = jq.simulate(*PROBLEM, trials=70, out=a)
+    assert (again.trials, again.compile_seconds) == (70, 0)
+    jq.simulate(*PROBLEM, trials=450, out=b)
+    jq.simulate(*PROBLEM, trials=50, seed=1, out=b)
+    jq.simulate(PROBLEM[0], jq.OrientedNoise(2e-2), PROBLEM[2], trials=20, out=b)
+    assert {(x.p, x.trials) for x in jq.load_results(a, b, a)} == {(1e-2, 500), (2e-2, 20)}
+
+
+def test_trials_after_a_gap_are_not_reported(tmp_path):
+    for trials in (40, 80, 120):
+        jq.simulate(*PROBLEM, trials=trials, out=tmp_path)
+    next(tmp_path.glob("*/000000040-*.npz")).unlink()
+    with pytest.warns(UserWarning, match="lacks trial 40"):
+        assert jq.load_results(tmp_path)[0].trials == 40
+
+
+@pytest.mark.parametrize("damage", ["truncate", "flip", "swap"])
+def test_a_damaged_shard_is_named_and_redone(tmp_path, undisturbed, damage):
+    jq.simulate(*PROBLEM, trials=400, out=tmp_path)
+    path = shards(tmp_path)[0]
+    data = bytearray(path.read_bytes())
+    data[2500] ^= 1
+    path.write_bytes(
+        {"truncate": data[:999], "flip": data, "swap": shards(tmp_path)[1].read_bytes()}[damage]
+    )
+    with pytest.warns(UserWarning, match=path.name):
+        assert_same_trials(jq.simulate(*PROBLEM, trials=400, out=tmp_path), undisturbed)
+    assert jq.load_results(tmp_path)[0].trials == 400
+
+
+def test_a_full_disk_leaves_the_shards_whole(tmp_path, undisturbed, cli, monkeypatch):
+    jq.simulate(*PROBLEM, trials=100, out=tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+
+    def half_written(file, **_):
+        file.write(b"PK")
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(np, "savez", half_written)
+        status, _, err = cli(*COMMAND[3:], "--trials", 300, "--out", tmp_path)
+    assert status == 2 and "cannot write" in err and os.strerror(errno.ENOSPC) in err
+    assert sorted(tmp_path.rglob("*")) == before
+    assert_same_trials(jq.simulate(*PROBLEM, trials=300, out=tmp_path), undisturbed)
+
+
+def test_a_second_process_is_refused(tmp_path):
+    with Store(tmp_path).locked():
+        second = subprocess.run([*COMMAND, "--out", tmp_path], capture_output=True, text=True)
+    assert second.returncode == 2 and "another run" in second.stderr and not shards(tmp_path)
+
+
+def test_four_devices(tmp_path, undisturbed):
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    subprocess.run([*COMMAND, "--trials", "500", "--out", tmp_path], env=environment, check=True)
+    assert len(shards(tmp_path)) == 4
+    assert_same_trials(jq.load_results(tmp_path)[0], undisturbed)
+
+
+def test_a_cluster_that_loses_a_worker(tmp_path, undisturbed):
+    from distributed import Client, LocalCluster
+
+    loopback = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
+        Client(cluster) as client,
+    ):
+        victim = min(client.run(os.getpid).values())
+        arguments = [
+            "--trials",
+            str(TRIALS),
+            "--out",
+            tmp_path,
+            "--scheduler",
+            cluster.scheduler_address,
+        ]
+        with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE) as process:
+            wait_for(lambda: shards(tmp_path) or process.poll() is not None)
+            os.kill(victim, signal.SIGKILL)
+            assert len(shards(tmp_path)) < 12
+            assert json.loads(process.communicate(timeout=200)[0])["trials"] == TRIALS
+    assert_same_trials(jq.load_results(tmp_path)[0], undisturbed)
+
+
+def test_target_error():
+    result = jq.simulate(*PROBLEM, target_error=0.015)
+    assert result.trials > 1000 and 0.008 < result.lifetime_se / result.lifetime <= 0.015
+
+
+def test_format_one_opens_with_jaxqec_and_with_numpy_alone(tmp_path):
+    directory = shutil.copytree(FIXTURE, tmp_path / "runs")
+    results = jq.load_results(directory)
+    assert sorted((x.trials, x.censored > 0) for x in results) == [(40, True), (64, False)]
+    total = sum(np.load(path)["lifetimes"].sum() for path in shards(directory))
+    assert total == sum(result.lifetimes.sum() for result in results)
+    assert jq.simulate(*PROBLEM, trials=64, out=directory).compile_seconds == 0
+    manifest = directory / "manifest.json"
+    manifest.write_text(manifest.read_text().replace('"format_version": 1', '"format_version": 2'))
+    with pytest.raises(ValueError, match="newer jaxqec"):
+        jq.load_results(directory)
+
+
+def test_report_exports(cli, tmp_path):
+    files = {
+        name: tmp_path / f"{name}.{suffix}"
+        for name, suffix in (("csv", "csv"), ("sinter", "csv"), ("plot", "png"))
+    }
+    status, out, _ = cli(
+        "report", FIXTURE, "--json", *(x for k, v in files.items() for x in (f"--{k}", v))
+    )
+    rows = [json.loads(line) for line in out.splitlines()]
+    assert status == 0 and files["plot"].stat().st_size > 10_000
+    with open(files["csv"]) as file:
+        total = sum(int(row["lifetime"]) for row in csv.DictReader(file))
+    statistics = sinter.read_stats_from_csv_files(files["sinter"])
+    assert (
+        total
+        == sum(x.shots for x in statistics)
+        == round(sum(x["lifetime"] * x["trials"] for x in rows))
+    )
+    assert sum(x.errors for x in statistics) == sum(x["trials"] - x["censored"] for x in rows)
+    sinter.main(
+        command_line_args=[
+            "plot",
+            "--in",
+            str(files["sinter"]),
+            "--x_func",
+            "m.p",
+            "--out",
+            str(tmp_path / "s.png"),
+        ]
+    )
+    assert (tmp_path / "s.png").exists()
+
+
+def test_names_stay_text_and_all_censored_trials_plot(tmp_path):
+    from jaxqec.io._export import write_csv
+
+    result = jq.simulate(PROBLEM[0], jq.OrientedNoise(1e-5), PROBLEM[2], trials=1, max_cycles=3)
+    assert result.censored == 1 and result.to_dict()["lifetime_se"] is None
+    result.problem["estimator"]["name"] = r"=SUM($\bad$)"
+    jq.plot.summary(result).savefig(tmp_path / "a.png")
+    write_csv([result], tmp_path / "a.csv")
+    assert ",'=SUM" in (tmp_path / "a.csv").read_text()

@@ -1,0 +1,178 @@
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import plain
+import pytest
+from inside import run_engine
+from scipy import stats
+
+import jaxqec as jq
+from jaxqec.engine._problem import pose
+from jaxqec.filters._particles import systematic_resample
+
+SMALL, BCH = jq.Code(15, 1, 7, 3), jq.Code(31, 6, 7, 5)
+KEY = jax.random.key(0)
+
+
+def closed_loop(estimator, truths, errors):
+    """Return the estimates after single errors, steered by the filter's own policy."""
+
+    def trial(truth, key):
+        def step(belief, keys):
+            frame = estimator.default_policy(estimator, belief, keys[0])
+            kind = jax.random.categorical(keys[1], jnp.log(jq.pauli_shares(truth, frame)))
+            return estimator.update(belief, jax.nn.one_hot(kind, 3), frame, keys[2]), None
+
+        belief, _ = jax.lax.scan(step, estimator.init(key), jax.random.split(key, (errors, 3)))
+        return estimator.estimate(belief)
+
+    keys = jax.random.split(KEY, len(truths))
+    return jax.device_get(jax.jit(jax.vmap(trial))(jnp.asarray(truths), keys))
+
+
+@pytest.mark.parametrize(
+    "estimator", [jq.GaussianFilter(), jq.ParticleFilter()], ids=["gaussian", "smc"]
+)
+def test_credible_regions_cover_and_the_edge_is_survived(estimator):
+    rng = np.random.default_rng(0)
+    edge = plain.channels(plain.haar(rng, 16), np.array([1.0, 0, 0]))
+    truths = np.concatenate([edge, plain.paper_prior(rng, 304)[0]])
+    estimate = closed_loop(estimator, truths, 1000)
+    assert 0.85 <= estimate.covers(truths, 0.9)[16:].mean() <= 0.95
+    assert np.linalg.eigvalsh(estimate.mean).min() > -1e-5
+    assert np.median(np.linalg.norm(estimate.mean - truths, axis=(1, 2))[:16]) < 0.1
+    assert np.isfinite(estimate.log_evidence).all()
+
+
+def test_every_filter_approximates_the_exact_posterior():
+    rng = np.random.default_rng(0)
+    frames = plain.haar(rng, 150)
+    counts = np.array(
+        [rng.multinomial(1, plain.shares(np.diag([0.5, 0.3, 0.2]), f)) for f in frames]
+    )
+    matrices = plain.paper_prior(rng, 100_000)[0]
+    axes = np.einsum("ta,tai->ti", counts, frames)
+    logs = np.log(
+        matrices.reshape(-1, 9) @ (axes[:, :, None] * axes[:, None]).reshape(-1, 9).T
+    ).sum(1)
+    weights = np.exp(logs - logs.max())
+    mean = np.average(matrices, 0, weights)
+    spread = np.average(((matrices - mean) ** 2).sum((1, 2)), 0, weights)
+    prior = jq.Prior(matrices[:5000])
+    for estimator in (jq.BlochGrid(), jq.ParticleFilter(10_000), jq.GaussianFilter(prior=prior)):
+
+        def run(estimator=estimator):
+            data = (jnp.asarray(counts, float), frames, jax.random.split(KEY, 150))
+            belief, _ = jax.lax.scan(
+                lambda b, x: (estimator.update(b, *x), None), estimator.init(KEY), data
+            )
+            return estimator.estimate(belief)
+
+        estimate = jax.jit(run)()
+        assert np.linalg.norm(estimate.mean - mean) < 0.3 * spread**0.5
+        assert np.einsum("ijij", estimate.covariance) == pytest.approx(spread, rel=0.25)
+        assert estimate.log_evidence == pytest.approx(logs.max() + np.log(weights.mean()), abs=1)
+
+
+def test_gaussian_prediction_matches_sampled_drift():
+    rng = np.random.default_rng(0)
+    cloud = 0.7 * np.diag([0.8, 0.15, 0.05]) + 0.3 * plain.paper_prior(rng, 20_000)[0]
+    estimator = jq.GaussianFilter(prior=jq.Prior(cloud))
+    predicted = jax.jit(
+        lambda: estimator.estimate(estimator.predict(estimator.init(KEY), 0.1, KEY))
+    )()
+    for _ in range(20):
+        turns = plain.Rotation.from_rotvec(
+            rng.normal(0, (0.1 / 20) ** 0.5, (len(cloud), 3))
+        ).as_matrix()
+        cloud = turns @ cloud @ turns.mT
+    np.testing.assert_allclose(predicted.mean, cloud.mean(0), atol=4 * stats.sem(cloud).max())
+    np.testing.assert_allclose(
+        predicted.covariance.reshape(9, 9), np.cov(cloud.reshape(-1, 9).T), atol=5e-4
+    )
+
+
+def test_particles_recover_from_a_wrong_or_singular_prior():
+    estimator = jq.ParticleFilter(200, prior=jq.Prior([np.diag([1.0, 0, 0])]))
+
+    @jax.jit
+    def after(counts):
+        return estimator.estimate(estimator.update(estimator.init(KEY), counts, jnp.eye(3), KEY))
+
+    assert after(jnp.array([1.0, 0, 0])).recoveries == 0
+    ruled_out, collapsed = after(jnp.array([0, 0, 1.0])), after(jnp.array([0, 0, 5000.0]))
+    assert ruled_out.recoveries == 1 and collapsed.recoveries == 2
+    assert ruled_out.mean[2, 2] > 0.35 and collapsed.mean[2, 2] > 0.7
+    assert np.isfinite(collapsed.covariance).all()
+
+
+def test_systematic_resampling_is_within_one_of_the_expected_counts():
+    weights = np.random.default_rng(0).dirichlet(np.ones(50))
+    counts = np.bincount(systematic_resample(jnp.asarray(weights), KEY, 1000), minlength=50)
+    assert np.abs(counts - 1000 * weights).max() < 1
+
+
+def test_gaussian_nears_the_oracle():
+    noise = jq.OrientedNoise(1e-3)
+    result = jq.simulate(SMALL, noise, jq.GaussianFilter(), trials=2048)
+    assert 0.82 < result.lifetime / result.oracle_lifetime < 1
+
+
+def test_drift_matches_a_plain_simulation_and_is_tracked():
+    noise = jq.OrientedNoise(0.04, drift=0.02)
+    static = run_engine(pose(SMALL, noise, jq.Static()), 20_000)["lifetimes"]
+    expected = plain.oriented(
+        SMALL, 0.04, noise.eccentricities, 0, 20_000, np.random.default_rng(0), 0.02
+    )
+    plain.assert_same_mean(static.mean(), stats.sem(static), expected[0])
+    tracked = jq.simulate(
+        SMALL, jq.OrientedNoise(3e-3, drift=1e-4), jq.GaussianFilter(), trials=1024
+    )
+    assert tracked.gain > 1.5 + 4 * tracked.gain_se
+
+
+def test_unlike_qubits_fail_at_the_exact_rate_and_gain_from_their_own_frames():
+    rng = np.random.default_rng(0)
+    code, p = jq.Code(9, 1, 5, 3), rng.uniform(1e-3, 4e-3, 9)
+    channel = jq.Channel.from_eccentricities(p, (0.9, 0.05, 0.05), rotation=plain.haar(rng, 9))
+    static = 1 / jq.analysis.p_fail(code, channel.rates(), per_qubit=True)
+    noise = jq.GivenNoise(channel)
+    unturned = run_engine(pose(code, noise, jq.Static()), 8000, every_error=True)["lifetimes"]
+    assert unturned.mean() == pytest.approx(static, abs=4 * stats.sem(unturned))
+    own = run_engine(pose(code, noise, jq.GaussianFilter()), 512)["lifetimes"]
+    shared_frames = plain.shares(channel.matrix, plain.haar(rng, 300, 1)) * p[:, None]
+    best_shared = 1 / jq.analysis.p_fail(code, shared_frames, per_qubit=True).min()
+    assert own.mean() > best_shared + 3 * stats.sem(own)
+
+
+def test_lookup_trials_fail_at_the_exact_logical_rate():
+    channel = jq.Channel.from_rates((0.02, 0.004, 0.006))
+    code = jq.Code.parse("reed-muller-15")
+    lifetimes = run_engine(
+        pose(code, jq.GivenNoise(channel), jq.Static(), decoder="lookup"), 40_000
+    )["lifetimes"]
+    exact = 1 / jq.analysis.p_fail(code, channel.rates(), decoder="lookup")
+    assert lifetimes.mean() == pytest.approx(exact, abs=4 * stats.sem(lifetimes))
+    assert exact > 1 / jq.analysis.p_fail(code, channel.rates())
+
+
+@dataclass(frozen=True)
+class Broken(jq.Filter):
+    def init(self, key):
+        return jnp.zeros(())
+
+    def update(self, belief, counts, frame, key):
+        return belief + jnp.nan
+
+    def estimate(self, belief):
+        return jq.Estimate(jnp.eye(3) / 3 + belief, jnp.eye(3) / 3, jnp.zeros((3,) * 4), belief)
+
+    def frame(self, matrix):
+        return 3 * matrix
+
+
+def test_a_filter_that_loses_its_numbers_stops_the_run():
+    with pytest.raises(FloatingPointError, match="lost its numbers"):
+        jq.simulate(SMALL, jq.OrientedNoise(1e-2), Broken(), trials=10)
