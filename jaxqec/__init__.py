@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxqec.campaign._merge import load_results as load_results
     from jaxqec.campaign._simulate import simulate as simulate
     from jaxqec.codes._code import Code as Code
+    from jaxqec.engine._inspect import lower as lower
     from jaxqec.engine._problem import Oracle as Oracle
     from jaxqec.engine._result import Result as Result
     from jaxqec.engine._result import compare as compare
@@ -73,6 +74,7 @@ _HOMES = {
     "eigenframe": "geometry._frames",
     "fit_exponent": "engine._result",
     "load_results": "campaign._merge",
+    "lower": "engine._inspect",
     "pauli_shares": "geometry._frames",
     "read_calibration": "io._calibration",
     "read_code": "io._matrices",

@@ -81,8 +81,10 @@ def test_recording_replays_the_trials_and_plots(tmp_path):
     lifetimes = jq.simulate(SMALL, noise, trials=60).lifetimes
     np.testing.assert_allclose([run.cycles[-1] for run in runs], lifetimes, rtol=1e-9)
     assert {run.status for run in runs} == {"failed"}
-    misses = [np.linalg.norm(run.estimate.mean[-1] - run.truth[-1]) ** 2 for run in runs]
-    spreads = [np.einsum("ijij", run.estimate.covariance[-1]) for run in runs]
+    # At a fixed row, as a trial's last one is selected for a small miss.
+    long = [run for run in runs if len(run.cycles) > 3]
+    misses = [np.linalg.norm(run.estimate.mean[3] - run.truth[3]) ** 2 for run in long]
+    spreads = [np.einsum("ijij", run.estimate.covariance[3]) for run in long]
     assert 0.5 < np.mean(np.divide(misses, spreads)) < 2
     figure = jq.plot.trajectory(runs[0])
     figure.savefig(tmp_path / "run.png")

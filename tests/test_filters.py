@@ -71,7 +71,7 @@ def test_every_filter_approximates_the_exact_posterior():
             return estimator.estimate(belief)
 
         estimate = jax.jit(run)()
-        assert np.linalg.norm(estimate.mean - mean) < 0.3 * spread**0.5
+        assert np.linalg.norm(estimate.mean - mean) < 0.3 * spread**0.5, estimator
         assert np.einsum("ijij", estimate.covariance) == pytest.approx(spread, rel=0.25)
         assert estimate.log_evidence == pytest.approx(logs.max() + np.log(weights.mean()), abs=1)
 

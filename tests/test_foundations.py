@@ -50,9 +50,8 @@ def test_unitary_follows_jax_arrays():
 @pytest.mark.parametrize("variance", [1e-3, 0.1, 1.0, 2.5, 1e6])
 def test_brownian_rotation_decays_as_the_heat_kernel(variance):
     start = jnp.tile(jnp.array([1.0, 0, 0, 0]), (100_000, 1))
-    cosine = np.asarray(jax.jit(lambda v: from_quaternion(wander(start, v, KEY)))(variance))[
-        :, 0, 0
-    ]
+    turned = jax.jit(lambda v: from_quaternion(wander(start, v, KEY)))(variance)
+    cosine = np.asarray(turned[:, 0, 0], float)
     for degree, values in ((1, cosine), (2, 1.5 * cosine**2 - 0.5)):
         expected = np.exp(-degree * (degree + 1) * variance / 2)
         assert values.mean() == pytest.approx(expected, abs=4 * stats.sem(values))

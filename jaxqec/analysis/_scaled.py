@@ -50,8 +50,7 @@ class Binary(NamedTuple):
 
     def scaled(self) -> Scaled:
         """Return the same number as a `Scaled`."""
-        exponent = jnp.where(self.mantissa == 0, jnp.minimum(self.exponent, 0), self.exponent)
-        return Scaled(self.mantissa, exponent.astype(self.mantissa.dtype) * math.log(2))
+        return Scaled(self.mantissa, self.exponent.astype(self.mantissa.dtype) * math.log(2))
 
     def times(self, other: "Binary") -> "Binary":
         """Return the product."""
@@ -70,8 +69,8 @@ def _power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
 
 
 def normalised(mantissa: Array, exponent: Array | int = 0) -> Binary:
-    """Return mantissa · 2^exponent with its mantissa near 1."""
-    shift = jnp.frexp(jax.lax.stop_gradient(mantissa))[1].astype(jnp.int32)
+    """Return mantissa · 2^exponent with its mantissa from 0.75 to 1.5, so that 1 − p stays put."""
+    shift = jnp.frexp(jax.lax.stop_gradient(mantissa) * (2 / 3))[1].astype(jnp.int32)
     return Binary(mantissa * _power_of_two(-shift, mantissa.dtype), exponent + shift)
 
 

@@ -76,6 +76,8 @@ def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None =
         count = lane_count(size, platform, memory)
         if platform == "cpu" and isinstance(plan.loop, SprintLoop):
             count = 1  # Its steps differ in length, and are vectors already.
+        if platform == "cpu" and getattr(plan.loop, "per_qubit", False):
+            count = min(count, 16)  # The qubits fill the vectors.
     return Lanes(plan.loop, count, max(1024, 32 * count))
 
 

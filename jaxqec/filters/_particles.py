@@ -53,6 +53,11 @@ def _width(points: Array, weights: Array) -> Array:
     return jnp.trace(_cloud.weighted_covariance(points, weights))
 
 
+def _where_physical(proposed: Array, current: Array) -> Array:
+    proposed = materialise(proposed)
+    return materialise(jnp.where(is_physical(proposed)[None, :], proposed, current))
+
+
 def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     """Liu and West's move, which keeps the mean and covariance, refused where unphysical."""
     points, weights = belief.points, belief.weights
@@ -63,12 +68,17 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
     parents = points[:, systematic_resample(weights, subkey(key, 0), len(weights))]
     steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
-    centre = (1 - _MEMORY) * _cloud.weighted_mean(points, weights)[:, None]
-    moved = _MEMORY * parents + centre + (1 - _MEMORY**2) ** 0.5 * steps
+    mean, width = _cloud.weighted_mean(points, weights)[:, None], jnp.trace(covariance)
+    moved = _MEMORY * parents + (1 - _MEMORY) * mean + (1 - _MEMORY**2) ** 0.5 * steps
+    moved = _where_physical(moved, parents)
+    # Refusals push the cloud off the boundary and narrow it, a little at every move. Left
+    # alone, that makes a 90% region cover 80%.
+    stretch = jnp.sqrt(width / (_width(moved, equal) + _LEAST_VARIANCE))
+    restored = mean + stretch * (moved - moved.mean(1, keepdims=True))
     return belief._replace(
-        points=jnp.where(is_physical(moved)[None, :], moved, parents),
+        points=_where_physical(restored, moved),
         weights=equal,
-        width=jnp.trace(covariance),
+        width=width,
         recoveries=belief.recoveries + (collapsed | singular),
     )
 

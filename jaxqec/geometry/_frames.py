@@ -51,7 +51,7 @@ def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
     determinant = dot(rows[0], _cross(rows[1], rows[2]))
     size = jnp.abs(determinant)
     root = 1.7320508 + size * (0.1633 - 0.0147 * size)
-    for _ in range(2):
+    for _ in range(3 if size.dtype == jnp.float64 else 2):
         root = (2 * root * root * root + size) / (3 * root * root - 3)
     value = materialise(jnp.where(determinant >= 0, root, -root))
     a, b, c = (

@@ -1,0 +1,35 @@
+"""The engine's program, for those who want to look at it."""
+
+from typing import Any
+
+import jax
+
+from jaxqec.codes._code import Code
+from jaxqec.engine._devices import argument_shapes, as_device_types, fit_lanes, memory_bytes
+from jaxqec.engine._plan import plan
+from jaxqec.engine._problem import Oracle, pose
+from jaxqec.filters._interface import Filter
+from jaxqec.noise._interface import Noise
+
+
+def lower(
+    code: Code | str,
+    noise: Noise,
+    estimator: Filter | Oracle | None = None,
+    *,
+    device: Any = None,
+    memory: int | None = None,
+    **options: Any,
+) -> tuple[jax.stages.Lowered, int]:
+    """Return the program that `simulate` would run on `device`, and its number of lanes.
+
+    The device may be one of `jax.experimental.topologies`; then give its `memory` in bytes.
+    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
+    """
+    device = jax.local_devices()[0] if device is None else device
+    chosen = plan(pose(code, noise, estimator, **options))
+    lanes = fit_lanes(chosen, device.platform, memory or memory_bytes(device))
+    with jax.enable_x64(chosen.double):
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        shapes = argument_shapes(lanes, as_device_types(chosen.params), sharding)
+        return jax.jit(lanes.advance, donate_argnums=0).lower(*shapes), lanes.count

@@ -1,0 +1,183 @@
+"""Print jaxqec's speed on this device, beside the literal design. Run nothing else meanwhile."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import baseline
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxqec as jq
+
+SMALL, LARGE = jq.Code(15, 1, 7, 3), jq.Code(31, 6, 7, 5)
+COMMAND = [sys.executable, "-m", "jaxqec"]
+
+
+def show(name, text):
+    print(f"{name:<58} {text}", flush=True)
+
+
+def speed(result):
+    return result.error_cycles.sum() / result.seconds
+
+
+def timed(function):
+    began = time.perf_counter()
+    function()
+    return time.perf_counter() - began
+
+
+def cold(*arguments):
+    """Return the seconds, peak gigabytes and output of a command in a new process."""
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+    began = time.perf_counter()
+    command = [*COMMAND, *map(str, arguments)]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(command)} failed")
+    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
+    return time.perf_counter() - began, kilobytes / 1e6, output
+
+
+def start_up(_):
+    show("jaxqec --help", f"{min(cold('--help')[0] for _ in range(3)):.2f} s")
+    for trials in (1000, 10_000):
+        seconds, memory, output = cold("run", "--trials", trials, "--json")
+        row = json.loads(output)
+        show(
+            f"jaxqec run --trials {trials}, cold",
+            f"{seconds:.1f} s ({row['compile_seconds']:.1f} compiling, {row['seconds']:.1f} running), {memory:.2f} GB",
+        )
+
+
+def grid(arguments):
+    literal, lifetime = baseline.measure()
+    show("literal design, 256 trials", f"{literal:,.0f} error cycles/s (lifetime {lifetime:.0f})")
+    cases = [
+        (SMALL, 1e-2, 30_000, 4096),
+        (SMALL, 1e-3, 30_000, 1024),
+        (LARGE, 1e-3, 30_000, 64),
+        (SMALL, 1e-2, 300_000, 256),
+    ]
+    for code, p, points, trials in cases:
+        result = jq.simulate(code, jq.OrientedNoise(p), jq.BlochGrid(points), trials=trials)
+        ratio = f", {speed(result) / literal:,.0f} times the literal" * (points == 30_000)
+        show(
+            f"grid, {code}, p = {p:g}, {points:,} points",
+            f"{speed(result):,.0f} error cycles/s{ratio}",
+        )
+        if (code, p) == (SMALL, 1e-3):
+            saving = result.lifetimes.var() / trials / result.lifetime_se**2
+            show("  variance of plain sampling over ours", f"{saving:.1f}")
+    if arguments.qinfer:
+        peer = [arguments.qinfer, Path(__file__).with_name("qinfer_peer.py")]
+        show("QInfer SMCUpdater, 30,000 points", subprocess.check_output(peer, text=True).strip())
+
+
+def filters(_):
+    noise = jq.OrientedNoise(1e-2)
+    show(
+        "gaussian, 16,384 trials",
+        f"{speed(jq.simulate(LARGE, noise, jq.GaussianFilter(), trials=16_384)):,.0f} error cycles/s",
+    )
+    show(
+        "smc, 2,000 particles",
+        f"{speed(jq.simulate(SMALL, noise, jq.ParticleFilter())):,.0f} error cycles/s",
+    )
+
+
+def dephasing(_):
+    began = time.perf_counter()
+    results = [jq.simulate(SMALL, jq.DephasingNoise(10.0**-k), trials=5000) for k in range(2, 8)]
+    running = sum(result.seconds for result in results)
+    show(
+        "fixed angle, 6 × 5,000 trials",
+        f"{running:.1f} s, or {time.perf_counter() - began:.1f} s with compiling",
+    )
+    shares = [x.lifetime * jq.analysis.p_fail(SMALL, (x.p, 0, 0)) for x in results]
+    show("  share of the pure-X lifetime, p = 1e-2 … 1e-7", " ".join(f"{x:.3f}" for x in shares))
+    show("  exponent", "{:.3f} ± {:.3f}".format(*jq.fit_exponent(results)))
+    result = jq.simulate(
+        SMALL, jq.DephasingNoise(1e-2, drift=0.01), jq.AngleGrid(128), trials=32_768
+    )
+    show("drifting angle, 128 cells", f"{speed(result):,.0f} error cycles/s")
+
+
+def analysis(_):
+    with jax.enable_x64(True):
+        rates = jnp.asarray(np.random.default_rng(0).uniform(0, 1e-2, (10**6, 3)))
+        both = jax.jit(jax.vmap(jax.value_and_grad(lambda r: jq.analysis.p_fail(SMALL, r))))
+        both = both.lower(rates).compile()
+        show(
+            "a million p_fail with gradients, float64",
+            f"{timed(lambda: jax.block_until_ready(both(rates))):.2f} s",
+        )
+    with tempfile.TemporaryDirectory() as directory:
+        rows = [f"{qubit},{200 + 10 * qubit},{50 + 15 * qubit}" for qubit in range(15)]
+        (table := Path(directory, "c.csv")).write_text("\n".join(["qubit,t1_us,t2_us", *rows]))
+        show(
+            "jaxqec design, 15 calibrated qubits, cold",
+            f"{cold('design', '--calibration', table, '--cycle-time', 1e-6)[0]:.1f} s",
+        )
+
+
+def tracking(_):
+    code, rng = jq.Code.parse("reed-muller-15"), np.random.default_rng(0)
+    kinds = rng.choice(4, (10**6, 15), p=(0.99, 0.007, 0.001, 0.002)).astype(np.uint8)
+    x, z = (kinds == 1) | (kinds == 2), kinds >= 2
+    syndromes = np.hstack([z @ code.hx.T, x @ code.hz.T]) % 2 == 1
+    tracker, latencies = jq.Tracker(code), []
+    for syndrome in syndromes[:60_000]:
+        began = time.perf_counter()
+        tracker.update(syndrome)
+        _ = tracker.frame
+        latencies.append(time.perf_counter() - began)
+    fired = syndromes[:60_000].any(axis=1)
+    for name, chosen in (("with an error", fired), ("without", ~fired)):
+        median, tail = np.percentile(np.array(latencies)[chosen], (50, 99)) * 1e6
+        show(
+            f"Tracker, gaussian, a cycle {name}",
+            f"median {median:.0f} µs, 99th percentile {tail:.0f} µs",
+        )
+    with tempfile.TemporaryDirectory() as directory:
+        np.packbits(syndromes, axis=1, bitorder="little").tofile(record := Path(directory, "r.b8"))
+        show("jaxqec track, a million cycles, cold", f"{cold('track', record)[0]:.1f} s")
+
+
+def storing(_):
+    arguments = ("run", "--estimator", "gaussian", "--trials", 10**6, "--json")
+    plain = json.loads(cold(*arguments)[2])["seconds"]
+    with tempfile.TemporaryDirectory() as directory:
+        _, memory, output = cold(*arguments, "--out", directory)
+    stored = json.loads(output)["seconds"]
+    show(
+        "a million gaussian trials",
+        f"{plain:.1f} s; stored {stored:.1f} s ({stored / plain - 1:+.1%}), {memory:.2f} GB",
+    )
+
+
+# Those that start commands come first, while this process is still small.
+PARTS = {
+    part.__name__: part
+    for part in (start_up, storing, analysis, tracking, grid, filters, dephasing)
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--qinfer", metavar="PYTHON", help="an interpreter that has QInfer")
+    options = parser.parse_args()
+    # An accelerator must have memory left for the commands that this process starts.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    show(f"JAX {jax.__version__}", f"{jax.devices()[0].device_kind}, {os.cpu_count()} cores")
+    for name in options.only:
+        PARTS[name](options)
