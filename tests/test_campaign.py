@@ -192,17 +192,8 @@ def test_report_exports(cli, tmp_path):
         == round(sum(x["lifetime"] * x["trials"] for x in rows))
     )
     assert sum(x.errors for x in statistics) == sum(x["trials"] - x["censored"] for x in rows)
-    sinter.main(
-        command_line_args=[
-            "plot",
-            "--in",
-            str(files["sinter"]),
-            "--x_func",
-            "m.p",
-            "--out",
-            str(tmp_path / "s.png"),
-        ]
-    )
+    arguments = ["--in", files["sinter"], "--x_func", "m.p", "--out", tmp_path / "s.png"]
+    subprocess.run([Path(sys.executable).with_name("sinter"), "plot", *arguments], check=True)
     assert (tmp_path / "s.png").exists()
 
 

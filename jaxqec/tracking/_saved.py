@@ -46,7 +46,8 @@ def _belief_names(belief: Any) -> list[str]:
 
 
 def save(tracker: Any, path: PathLike) -> None:
-    code, likelihood, (belief, words) = tracker._code, tracker._likelihood, tracker._state
+    code, likelihood = tracker._code, tracker._likelihood
+    _, (belief, words) = tracker._steering.unpack(tracker._state)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -104,11 +105,13 @@ def load(
 
 
 def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
-    fresh, structure = jax.tree.flatten(tracker._state[0])
-    leaves = [arrays[name] for name in _belief_names(tracker._state[0])]
+    _, (belief, _) = tracker._steering.unpack(tracker._state)
+    fresh, leaves = jax.tree.leaves(belief), [arrays[name] for name in _belief_names(belief)]
     if any((a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(fresh, leaves, strict=True)):
         raise ValueError("its belief does not have the shape of this filter's")
-    tracker._state = (jax.tree.unflatten(structure, leaves), arrays["key_words"])
+    tracker._state = tracker._steering.pack(
+        [arrays["frame"].astype(np.float32), leaves, arrays["key_words"]]
+    )
     tracker._frame, tracker._last_frame = arrays["frame"], arrays["last_frame"]
     tracker._cycles, tracker._updated_at = header["cycles"], header["updated_at"]
     likelihood = tracker._likelihood

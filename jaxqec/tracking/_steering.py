@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import compile_tuned, one_kernel
+from jaxqec._support.compiling import compile_tuned, materialise, one_kernel
 from jaxqec._support.draws import as_key, subkey
+from jaxqec._support.precision import array_library
 from jaxqec.engine._devices import shapes_of
 from jaxqec.filters._gaussian import GaussianFilter
 from jaxqec.filters._interface import Filter, Policy
@@ -18,7 +19,7 @@ from jaxqec.filters._policies import Thompson
 from jaxqec.geometry._frames import pauli_shares
 from jaxqec.tracking._syndromes import Explanations
 
-# One cycle is one float32 row, as each further argument adds to a call's latency.
+# One cycle is one float32 row.
 TERMS = 24
 FRAME, LOG_ODDS, DRIFT, EXPLANATIONS = slice(0, 9), 9, 10, slice(11, 11 + 4 * TERMS)
 ROW = EXPLANATIONS.stop
@@ -36,47 +37,86 @@ def lightest_terms(explanations: Explanations) -> np.ndarray:
     return terms.ravel()
 
 
+@functools.cache
+def _sharding() -> Any:
+    """Return a CPU device that runs in the calling thread; waking another takes over 100 µs.
+
+    JAX's own switch for that is global, so the tracker has a client to itself.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        device = make_cpu_client(asynchronous=False).local_devices()[0]
+    except (ImportError, TypeError):
+        device = jax.local_devices(backend="cpu")[0]
+    return jax.sharding.SingleDeviceSharding(device)
+
+
 class Steering:
-    """The state is (belief, words): the two words of a key, and the number of updates."""
+    """Each array into or out of a call adds to its latency, so a state is one array of words.
+
+    It holds the frame, the belief, the two words of a key, and the number of updates.
+    """
 
     def __init__(self, estimator: Filter, policy: Policy) -> None:
         self._estimator, self._policy = estimator, policy
-        # A user's filter or policy may hold operations that one kernel cannot.
-        compact = type(estimator) is GaussianFilter and type(policy) is Thompson
-        self._one = one_kernel(self._take_one) if compact else self._take_one
         self._compiled: dict[str, Callable] = {}
+        with jax.enable_x64(False):
+            layout = jax.eval_shape(self._start, np.zeros(3, np.uint32))
+        self._leaves, self._structure = jax.tree.flatten(layout)
+        if any(leaf.dtype.itemsize != 4 and leaf.dtype != bool for leaf in self._leaves):
+            raise ValueError("a tracker's belief may hold only 32-bit numbers and booleans")
+        self._ends = np.cumsum([leaf.size for leaf in self._leaves])
 
-    def _call(self, function: Callable, *arguments: Any) -> Any:
+    def _call(self, function: Callable, *arguments: np.ndarray) -> Any:
         if function.__name__ not in self._compiled:
             with jax.enable_x64(False):
-                shapes, platform = shapes_of(arguments), jax.default_backend()
-                self._compiled[function.__name__] = compile_tuned(function, shapes, platform)
+                shapes = shapes_of(arguments, _sharding())
+                self._compiled[function.__name__] = compile_tuned(function, shapes, "cpu")
         return self._compiled[function.__name__](*arguments)
 
-    def start(self, key_words: np.ndarray) -> tuple[Any, Array]:
-        """Return the first state and frame."""
-        return self._call(self._start, np.append(key_words, np.uint32(0)))
+    def pack(self, parts: Any) -> Any:
+        """Return the state made of (frame, (belief, words))."""
+        xp = array_library(parts)
+        leaves = [xp.ravel(leaf) for leaf in jax.tree.leaves(parts)]
+        return xp.concatenate(
+            [x.astype(np.uint32) if x.dtype == bool else x.view(np.uint32) for x in leaves]
+        )
 
-    def take_one(self, state: Any, row: np.ndarray) -> tuple[Any, Array]:
-        """Return the state and the frame after one cycle."""
-        return self._call(self._one, state, row)
+    def unpack(self, state: Any) -> Any:
+        """Return (frame, (belief, words))."""
+        pieces = array_library(state).split(state[: self._ends[-1]], self._ends[:-1])
+        leaves = [
+            (piece != 0 if leaf.dtype == bool else piece.view(leaf.dtype)).reshape(leaf.shape)
+            for piece, leaf in zip(pieces, self._leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
 
-    def take_many(self, state: Any, rows: np.ndarray) -> tuple[Any, Array]:
-        """Return the state and the frame after at most `BLOCK_ROWS` cycles."""
+    def start(self, key_words: np.ndarray) -> np.ndarray:
+        """Return the first state."""
+        return self.pack(
+            jax.device_get(self._call(self._start, np.append(key_words, np.uint32(0))))
+        )
+
+    def take_one(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Return the state after one cycle."""
+        return np.asarray(self._call(self._take_one, np.concatenate((state, row.view(np.uint32)))))
+
+    def take_many(self, state: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the state after at most `BLOCK_ROWS` cycles."""
         padded = np.zeros((BLOCK_ROWS, ROW), np.float32)
         padded[: len(rows)] = rows
-        return self._call(self._take_many, state, padded, np.int32(len(rows)))
+        return np.asarray(self._call(self._take_many, state, padded, np.array(len(rows), np.int32)))
 
-    def estimate(self, state: Any, variance: float) -> Any:
+    def estimate(self, state: np.ndarray, variance: float) -> Any:
         """Return the filter's estimate, after this much further drift."""
-        return jax.device_get(self._call(self._estimate, state, np.float32(variance)))
+        return jax.device_get(self._call(self._estimate, state, np.array(variance, np.float32)))
 
-    def _start(self, words: Array) -> tuple[Any, Array]:
-        state = (self._estimator.init(_key(words, 0)), words)
-        return state, self._frame(state)
+    def _start(self, words: Array) -> tuple[Array, Any]:
+        return self._with_frame((self._estimator.init(_key(words, 0)), words))
 
-    def _frame(self, state: Any) -> Array:
-        return self._policy(self._estimator, state[0], _key(state[1], 1))
+    def _with_frame(self, state: Any) -> tuple[Array, Any]:
+        return self._policy(self._estimator, state[0], _key(state[1], 1)), state
 
     def _predict(self, state: Any, variance: Array) -> Any:
         belief, words = state
@@ -84,7 +124,7 @@ class Steering:
         return self._estimator.predict(belief, variance, _key(words, 2)) if drifts else belief
 
     def _estimate(self, state: Any, variance: Array) -> Any:
-        return self._estimator.estimate(self._predict(state, variance))
+        return self._estimator.estimate(self._predict(self.unpack(state)[1], variance))
 
     def _update(self, state: Any, row: Array) -> Any:
         """Give the filter the weights expected under its own estimate, given the syndrome."""
@@ -96,13 +136,27 @@ class Steering:
         belief = self._estimator.update(belief, counts, frame, _key(words, 3))
         return belief, words + np.array([0, 0, 1], np.uint32)
 
-    def _take_one(self, state: Any, row: Array) -> tuple[Any, Array]:
-        state = self._update(state, row)
-        return state, self._frame(state)
+    def _take_one(self, state_and_row: Array) -> Array:
+        def take() -> Array:
+            row = state_and_row[-ROW:].view(jnp.float32)
+            return self.pack(
+                materialise(self._with_frame(self._update(self.unpack(state_and_row)[1], row)))
+            )
 
-    def _take_many(self, state: Any, rows: Array, count: Array) -> tuple[Any, Array]:
-        state = jax.lax.fori_loop(0, count, lambda i, state: self._update(state, rows[i]), state)
-        return state, self._frame(state)
+        # Other filters and policies may hold operations that one kernel cannot.
+        compact = type(self._estimator) is GaussianFilter and type(self._policy) is Thompson
+        return one_kernel(take)() if compact else take()
+
+    def _take_many(self, state: Array, rows: Array, count: Array) -> Array:
+        def take(index: Array, state: Any) -> Any:
+            return self._update(state, rows[index])
+
+        return self.pack(self._with_frame(jax.lax.fori_loop(0, count, take, self.unpack(state)[1])))
+
+
+def frame_of(state: np.ndarray) -> np.ndarray:
+    """Return the frame that a state has chosen."""
+    return state[:9].view(np.float32).astype(np.float64).reshape(3, 3)
 
 
 def _key(words: Array, stream: int) -> Array:

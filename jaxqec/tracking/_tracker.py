@@ -58,10 +58,10 @@ class Tracker:
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
         self._steering = _steering.steering(estimator, self._policy)
-        self._state, frame = self._steering.start(
+        self._state = self._steering.start(
             seed_words(checks.whole_number("seed", seed, 0, MAX_SEED))
         )
-        self._frame = self._last_frame = np.asarray(frame, np.float64)
+        self._frame = self._last_frame = _steering.frame_of(self._state)
         self._cycles = self._updated_at = 0
         self._terms = functools.lru_cache(maxsize=2**14)(self._lightest_terms)
 
@@ -154,18 +154,18 @@ class Tracker:
             row[_steering.FRAME], row[_steering.EXPLANATIONS] = frame.ravel(), terms
             row[_steering.LOG_ODDS] = np.log(p / (1 - p))
             row[_steering.DRIFT] = (self._cycles - self._updated_at) * (self._estimator.drift or 0)
-            self._state, chosen = self._steering.take_one(self._state, row)
-            self._frame, self._updated_at = np.asarray(chosen).astype(np.float64), self._cycles
+            self._state = self._steering.take_one(self._state, row)
+            self._frame, self._updated_at = _steering.frame_of(self._state), self._cycles
         likelihood.fold_if_full()
 
     def _take_block(self, syndromes: np.ndarray, frames: np.ndarray) -> None:
         likelihood, flat = self._likelihood, np.ascontiguousarray(frames).reshape(-1, 9)
         if not isinstance(self._estimator, Static):
             self._steer_through(syndromes, np.broadcast_to(flat, (len(syndromes), 9)))
-        distinct_frames, frame_of = _distinct(flat)
-        distinct_syndromes, syndrome_of = _distinct(syndromes)
+        distinct_frames, which_frame = _distinct(flat)
+        distinct_syndromes, which_syndrome = _distinct(syndromes)
         pairs, counts = np.unique(
-            frame_of * len(distinct_syndromes) + syndrome_of, return_counts=True
+            which_frame * len(distinct_syndromes) + which_syndrome, return_counts=True
         )
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
             frame, syndrome = divmod(pair, len(distinct_syndromes))
@@ -194,9 +194,9 @@ class Tracker:
         rows[:, _steering.EXPLANATIONS] = [each for each in terms if each is not None]
         for start in range(0, len(rows), _steering.BLOCK_ROWS):
             block = rows[start : start + _steering.BLOCK_ROWS]
-            self._state, chosen = self._steering.take_many(self._state, block)
+            self._state = self._steering.take_many(self._state, block)
         self._frame, self._updated_at = (
-            np.asarray(chosen, np.float64),
+            _steering.frame_of(self._state),
             self._cycles + int(cycles[-1]),
         )
 
