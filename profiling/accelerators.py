@@ -78,6 +78,7 @@ if __name__ == "__main__":
         )
         seconds = time.perf_counter() - began
         print(
-            f"{name:<20} {lanes:>6} {used / 1e6:>7.0f} MB {flops / lanes:>17,.0f} {seconds:>8.0f} s",
+            f"{name:<20} {lanes:>6} {used / 1e6:>7.0f} MB",
+            f"{flops / lanes:>17,.0f} {seconds:>8.0f} s",
             flush=True,
         )

@@ -55,7 +55,8 @@ def start_up(_):
         row = json.loads(output)
         show(
             f"jaxqec run --trials {trials}, cold",
-            f"{seconds:.1f} s ({row['compile_seconds']:.1f} compiling, {row['seconds']:.1f} running), {memory:.2f} GB",
+            f"{seconds:.1f} s ({row['compile_seconds']:.1f} compiling, "
+            f"{row['seconds']:.1f} running), {memory:.2f} GB",
         )
 
 
@@ -85,14 +86,10 @@ def grid(arguments):
 
 def filters(_):
     noise = jq.OrientedNoise(1e-2)
-    show(
-        "gaussian, 16,384 trials",
-        f"{speed(jq.simulate(LARGE, noise, jq.GaussianFilter(), trials=16_384)):,.0f} error cycles/s",
-    )
-    show(
-        "smc, 2,000 particles",
-        f"{speed(jq.simulate(SMALL, noise, jq.ParticleFilter())):,.0f} error cycles/s",
-    )
+    gaussian = jq.simulate(LARGE, noise, jq.GaussianFilter(), trials=16_384)
+    show("gaussian, 16,384 trials", f"{speed(gaussian):,.0f} error cycles/s")
+    particles = jq.simulate(SMALL, noise, jq.ParticleFilter())
+    show("smc, 2,000 particles", f"{speed(particles):,.0f} error cycles/s")
 
 
 def dephasing(_):

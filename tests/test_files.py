@@ -55,6 +55,7 @@ def test_check_matrices_in_every_format(tmp_path, suffix, write):
     [
         ("a.txt", "1 1 0\n1 1\n", "line 2"),
         ("a.txt", "1 1 x 0\n1 1 0 0\n", "column 3"),
+        ("a.csv", "#DIV/0!,1,0\n1,1,0\n", "column 1"),
         ("a.txt", "nothing here\n", "no rows"),
         (
             "a.mtx",

@@ -1,7 +1,7 @@
 """Double precision for plain numbers, without touching the user's JAX configuration."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -11,6 +11,9 @@ import numpy as np
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+# Users pass tuples and lists as well as arrays.
+ArrayLike = jax.typing.ArrayLike | Sequence[Any]
 
 
 def is_traced(*values: Any) -> bool:

@@ -7,10 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.precision import as_floats, follows_inputs, is_traced
+from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
 from jaxqec.codes._code import Code
 from jaxqec.noise._channel import Channel
 

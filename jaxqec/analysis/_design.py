@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.precision import as_floats, follows_inputs, is_traced
+from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
 from jaxqec.analysis._failure import failure
 from jaxqec.codes._code import Code
 from jaxqec.geometry._rotations import quaternion_tensor, unitary

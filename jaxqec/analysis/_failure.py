@@ -7,10 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs
 from jaxqec.analysis._counting import MOST_WRITTEN_OUT, identical_qubits, unlike_qubits, written_out
 from jaxqec.analysis._decoded import check_size, decoded
 from jaxqec.analysis._scaled import Scaled

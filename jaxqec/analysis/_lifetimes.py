@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
-from jaxqec._support.precision import array_library, as_floats, follows_inputs
+from jaxqec._support.precision import ArrayLike, array_library, as_floats, follows_inputs
 from jaxqec.analysis._counting import MOST_WRITTEN_OUT, failing_terms
 from jaxqec.analysis._design import best_frames, in_frame, rotation_of, turned_rates
 from jaxqec.analysis._failure import failure, host_p_fail

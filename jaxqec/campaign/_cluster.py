@@ -60,7 +60,8 @@ class ClusterRunner:
         """Yield each batch as it finishes. Closing the iterator cancels the rest."""
         from distributed import as_completed
 
-        waiting, pending, arrivals = iter(spans), set(), as_completed(loop=self._client.loop)
+        waiting, arrivals = iter(spans), as_completed(loop=self._client.loop)
+        pending: set[Any] = set()
 
         def top_up() -> None:
             room = 4 * max(sum(self._client.nthreads().values()), 1) - len(pending)

@@ -78,7 +78,7 @@ def _static(code: Code, noise: Noise) -> jax.Array:
         return static_lifetime(code, noise.p, noise.eccentricities)
     if isinstance(noise, GivenNoise):
         return 1 / p_fail(code, noise.channel.rates(), per_qubit=np.ndim(noise.p) == 1)
-    return static_dephasing_lifetime(code, np.float64(noise.p))
+    return static_dephasing_lifetime(code, noise.p)
 
 
 def exact_baselines(problem: Problem) -> Baselines:

@@ -1,5 +1,6 @@
 """What the lanes ask of a way to run one trial."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxqec.engine._trials import Trial
 from jaxqec.filters._interface import Estimate
 
 
-class Loop(Protocol):
+class Loop(Hashable, Protocol):
     """A hashable recipe for one trial. Numbers that a sweep varies come in `params`.
 
     A state is a named tuple with a `tally`. Once that has stopped running, `step` must leave

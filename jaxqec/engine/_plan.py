@@ -116,7 +116,9 @@ def _errors_per_trial(problem: Problem, leak: float | None = None) -> float:
         math.log(math.comb(code.n, t + 1)) + (t + 1) * math.log(max(p * share, 1e-300))
         for t, share in ((code.tx, 1 - leak / 2), (code.tz, leak))
     ]
-    cycles = min(math.exp(min(max(-np.logaddexp(*log_rates), 0), 660)), problem.max_cycles or 1e300)
+    cycles = min(
+        math.exp(min(max(-np.logaddexp.reduce(log_rates), 0), 660)), problem.max_cycles or 1e300
+    )
     return 1 - cycles * math.expm1(problem.log_quiet)
 
 

@@ -57,7 +57,7 @@ def split(
     seconds = sum(each.seconds_per_trial for each in plans.values())
     size = min(max(int(_SECONDS_PER_BATCH / seconds), 8 * lanes if lanes > 1 else 1), capacity)
     size = min(size, math.ceil(sum(map(len, spans)) / workers) or 1)
-    batches = []
+    batches: list[range] = []
     for span in spans:
         parts = math.ceil(len(span) / size)
         parts = min(parts + -parts % workers, len(span)) if parts > 1 else 1

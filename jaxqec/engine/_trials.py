@@ -6,7 +6,7 @@ different strata. Each threshold is still exactly Exp(1); groups are independent
 standard errors come from the spread between groups, which also covers their shared grid.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,9 +20,11 @@ _STRATUM_ORDER = np.array([int(f"{member:05b}"[::-1], 2) for member in range(STR
 
 
 class Trial(NamedTuple):
-    key: np.ndarray
-    group_key: np.ndarray
-    threshold: np.ndarray
+    """NumPy arrays over trials on the host; one trial's JAX arrays inside a lane."""
+
+    key: Any
+    group_key: Any
+    threshold: Any
 
 
 def group_of(indices: np.ndarray) -> np.ndarray:

@@ -1,13 +1,14 @@
 """What the engine and the tracker ask of a filter and of a policy."""
 
 import abc
+from collections.abc import Hashable
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
+from jaxqec._support.precision import ArrayLike
 from jaxqec.geometry._coordinates import BASIS
 from jaxqec.geometry._frames import eigenframe
 
@@ -47,7 +48,7 @@ class Estimate(NamedTuple):
         return distance <= chdtri(freedom, 1 - checks.probability("level", level))
 
 
-class Policy(Protocol):
+class Policy(Hashable, Protocol):
     """A hashable, pure function from a belief to the next frame."""
 
     def __call__(self, estimator: "Filter", belief: Any, key: Array) -> Array:

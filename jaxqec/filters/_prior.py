@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import on_circle, random_words, to_unit
+from jaxqec._support.precision import ArrayLike
 from jaxqec.geometry._coordinates import BASIS, share_slope
 from jaxqec.geometry._rotations import quaternion_rows
 

@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxqec._support.compiling import materialise
-from jaxqec._support.precision import as_floats, follows_inputs
+from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs
 from jaxqec.geometry._coordinates import dot
 from jaxqec.geometry._rotations import product, stack_rows
 

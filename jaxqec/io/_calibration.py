@@ -9,7 +9,7 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
 from jaxqec.codes._matrices import MAX_QUBITS
-from jaxqec.io._text import cells, raw_lines, separator_of
+from jaxqec.io._text import cells, is_comment, raw_lines, separator_of
 from jaxqec.noise._channel import Channel
 
 _SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
@@ -93,7 +93,7 @@ def _read_rows(path: PathLike) -> tuple[list[_Row], list[float]]:
     rows = []
     for number, line in lines:
         row = cells(line, separator)
-        if not row or row == header or row[0].startswith("#"):
+        if not row or row == header or is_comment(line):
             continue
         place = f"{path}, line {number}"
         if len(row) > len(header):

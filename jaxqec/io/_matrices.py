@@ -86,13 +86,13 @@ def _read_matrix_market(path: PathLike) -> Any:
 
     banner, *lines = (text for _, line in raw_lines(path) if (text := tidy(line)))
     body = [line for line in lines if not line.startswith("%")]
-    text = "\n".join([f"%%MatrixMarket{banner[14:].lower()}", *body, ""]).encode()
+    data = "\n".join([f"%%MatrixMarket{banner[14:].lower()}", *body, ""]).encode()
     try:
-        shape = mminfo(io.BytesIO(text))[:3]
+        shape = mminfo(io.BytesIO(data))[:3]
         check_size("it", shape[:2])
         if "coordinate" in banner.lower() and shape[2] != len(body) - 1:
             raise ValueError(f"it announces {shape[2]} entries, but has {len(body) - 1}")
-        return mmread(io.BytesIO(text), spmatrix=False)
+        return mmread(io.BytesIO(data), spmatrix=False)
     except (ValueError, OverflowError) as error:
         raise ValueError(f"{path} is not a usable MatrixMarket file: {error}") from None
 

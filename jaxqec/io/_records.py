@@ -13,7 +13,7 @@ from jaxqec._support import checks
 from jaxqec._support.files import PathLike
 from jaxqec.codes._code import Code
 from jaxqec.io._matrices import read_npy
-from jaxqec.io._text import bit_rows, cells, raw_lines, tidy
+from jaxqec.io._text import bit_rows, cells, is_comment, is_heading, raw_lines, tidy
 
 FORMATS = ("01", "b8", "dets", "csv")
 BLOCK_CYCLES = 2**15
@@ -122,7 +122,8 @@ def _detections(path: PathLike, width: int) -> Iterator[np.ndarray]:
                 )
             if not line.endswith("\n"):
                 raise ValueError(
-                    f"{path}, line {number}: the line has no end, so the record may be truncated"
+                    f"{path}, line {number}: the line has no end, so the record may be truncated; "
+                    "if it is whole, add a final newline"
                 )
             fired = [int(word[1:]) for word in words[1:] if word[0] != "L"]  # L is an observable.
             if fired and max(fired) >= width:
@@ -162,21 +163,23 @@ def _frame_blocks(path: PathLike) -> Iterator[np.ndarray]:
         yield np.array(frames[start : start + BLOCK_CYCLES], np.float64)
 
 
-def _frame_rows(path: PathLike) -> Iterator[list[float]]:
+def _number(cell: str) -> float | None:
+    try:
+        return float(cell.replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _frame_rows(path: PathLike) -> Iterator[list]:
     started = False
     for number, line in raw_lines(path):
-        row = [] if line.lstrip().startswith("#") else cells(line)
-        if not row or (
-            not started and any(re.search("[a-df-z]", cell.lower()) for cell in row[:1] + row[-1:])
-        ):
-            continue
-        if not started and row == list("012345678"):  # The header that pandas writes.
+        row = [] if is_comment(line) else cells(line)
+        values = [_number(cell) for cell in row]
+        if not row or (not started and is_heading(row, [x is not None for x in values])):
             continue
         started = True
-        try:
-            values = [float(cell.replace(",", ".")) for cell in row]
-        except ValueError as error:
-            raise ValueError(f"{path}, line {number}: {error}") from None
+        if None in values:
+            raise ValueError(f"{path}, line {number}: {row[values.index(None)]!r} is not a number")
         if len(values) != 9:
             raise ValueError(
                 f"{path}, line {number}: a frame is nine numbers, row by row, not {len(values)}"

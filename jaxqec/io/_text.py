@@ -3,9 +3,11 @@
 import codecs
 import csv
 import functools
+import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from typing import Any
 
 from jaxqec._support.files import PathLike
 
@@ -21,11 +23,13 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {ord("−
 _ROW_NUMBER_HEADERS = ("", "cycle", "shot", "round", "index", "row", "check", "unnamed: 0")
 _BITS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
-# Only headers and titles can hold such bytes, so a wrong code page cannot change a number.
-codecs.register_error(
-    "jaxqec-latin-1",
-    lambda error: (error.object[error.start : error.end].decode("latin-1"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_latin_1(error: Any) -> tuple[str, int]:
+    """Only headers and titles can hold such bytes, so a wrong code page changes no number."""
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+codecs.register_error("jaxqec-latin-1", _as_latin_1)
 
 
 def _encoding(path: PathLike, head: bytes) -> str:
@@ -44,10 +48,8 @@ def _encoding(path: PathLike, head: bytes) -> str:
 
 def raw_lines(path: PathLike) -> Iterator[tuple[int, str]]:
     """Yield each line with its number, counting from 1, in any common encoding."""
-    with open(path, encoding="utf-8", errors="jaxqec-latin-1") as file:
-        file.reconfigure(
-            encoding=_encoding(path, file.buffer.peek(4096)[:4096]), errors=file.errors
-        )  # type: ignore[attr-defined]
+    with open(path, "rb") as raw:
+        file = io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
         for number, line in enumerate(iter(functools.partial(file.readline, MAX_LINE), ""), 1):
             if len(line) == MAX_LINE:
                 raise ValueError(f"{path}, line {number}: the line is over {MAX_LINE:,} characters")
@@ -59,6 +61,11 @@ def tidy(text: str) -> str:
     if not text.isascii() or "\x1a" in text:
         text = unicodedata.normalize("NFKC", text).translate(_INVISIBLE)
     return text.strip()
+
+
+def is_comment(line: str) -> bool:
+    """Tell a comment or a code fence from a row that starts with a spreadsheet's error."""
+    return bool(re.match(r"%|```|#(?!N/A|[A-Z/0]+[!?])", tidy(line)))
 
 
 def cells(line: str, separator: str | None = None) -> list[str]:
@@ -101,7 +108,7 @@ def bit_rows(path: PathLike) -> Iterator[tuple[int, bytes]]:
 
     @functools.lru_cache(maxsize=2**14)
     def parse(line: str, numbered: bool) -> tuple[list[str], list[int | None]]:
-        row = [] if tidy(line).startswith(("#", "%")) else cells(re.sub(r"[][]", "", line))
+        row = [] if is_comment(line) else cells(re.sub(r"[][]", "", line))
         row = row[1:] if numbered else row
         if len(row) == 1 and re.fullmatch("[0-9]+", row[0]):
             row = list(row[0])
@@ -111,7 +118,7 @@ def bit_rows(path: PathLike) -> Iterator[tuple[int, bytes]]:
         row, bits = parse(line, numbered and started)
         if not row:
             continue
-        if not started and _is_heading(row, bits):
+        if not started and is_heading(row, [bit is not None for bit in bits]):
             numbered = len(row) > 1 and row[0].lower() in _ROW_NUMBER_HEADERS
             continue
         if not started:
@@ -126,16 +133,13 @@ def bit_rows(path: PathLike) -> Iterator[tuple[int, bytes]]:
         yield number, bytes(bits)  # type: ignore[arg-type]
 
 
-def _is_heading(row: list[str], bits: list[int | None]) -> bool:
+def is_heading(row: list[str], is_value: list[bool]) -> bool:
     """Tell a title or header from a row of data with a slip in it."""
     labels = row[1:] if not row[0] else row
-    if len(labels) > 2 and any(
-        labels == [str(first + i) for i in range(len(labels))] for first in (0, 1)
-    ):
+    counting = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
+    if len(labels) > 2 and labels in counting:
         return True
-    words = sum(
-        bit is None and bool(re.search(r"[^\W\d]", cell))
-        for cell, bit in zip(row, bits, strict=True)
-    )
+    others = [cell for cell, valid in zip(row, is_value, strict=True) if not valid]
+    words = sum(bool(re.search(r"[^\W\d]", cell)) for cell in others)
     garbled = len(row) == 1 and 2 * len(re.findall("[01]", row[0])) > len(row[0])
-    return words > 0 and words >= len(bits) - bits.count(None) and not garbled
+    return words > 0 and words >= sum(is_value) and not garbled

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
-from jaxqec._support.precision import array_library, is_traced
+from jaxqec._support.precision import ArrayLike, array_library, is_traced
 from jaxqec.geometry._rotations import PAULIS, product
 
 _PAULI_BASIS = np.concatenate([np.eye(2)[None], PAULIS])

@@ -127,7 +127,7 @@ class Likelihood:
 
     def rough_p(self) -> float:
         """Return the p at which as many cycles would be free of errors as were silent."""
-        return rough_p(self.fired_cycles, self.cycles, self._qubits)
+        return float(rough_p(self.fired_cycles, self.cycles, self._qubits))
 
     def _entries(self, counts: Counter) -> _Entries:
         return _Entries(self._model, counts, self.rough_p())

@@ -46,7 +46,8 @@ def _sharding() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        device = make_cpu_client(asynchronous=False).local_devices()[0]
+        client: Any = make_cpu_client(asynchronous=False)
+        device = client.local_devices()[0]
     except (ImportError, TypeError):
         device = jax.local_devices(backend="cpu")[0]
     return jax.sharding.SingleDeviceSharding(device)

@@ -5,11 +5,11 @@ import functools
 from typing import Any
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxqec._support import checks
 from jaxqec._support.draws import seed_words
 from jaxqec._support.files import PathLike
+from jaxqec._support.precision import ArrayLike
 from jaxqec.codes._code import Code, attach_checks
 from jaxqec.engine._trials import MAX_SEED
 from jaxqec.filters._gaussian import GaussianFilter

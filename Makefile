@@ -1,0 +1,40 @@
+# Each target sets up its own virtual environment. PYTHON must be 3.11 or newer.
+PYTHON ?= python3
+VENV ?= .venv
+SIZE ?= reduced
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-all lint paper bench
+
+demo: $(VENV)/has-core
+	$(BIN)/jaxqec run
+
+test: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --dist loadgroup -m "not slow" $(TESTS)
+
+test-all: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --dist loadgroup
+
+lint: $(VENV)/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+paper: $(VENV)/has-core
+	$(BIN)/python experiments/run_all.py --size $(SIZE)
+
+bench: $(VENV)/has-stim
+	$(BIN)/python profiling/benchmark.py
+
+$(VENV)/has-core: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit("jaxqec needs Python 3.11 or newer: set PYTHON" * (sys.version_info < (3, 11)) or None)'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install -q -e .
+	touch $@
+
+$(VENV)/has-%: $(VENV)/has-core
+	$(BIN)/pip install -q -e '.[$*]'
+	touch $@
+
+.PRECIOUS: $(VENV)/has-%

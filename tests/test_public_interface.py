@@ -1,0 +1,67 @@
+"""What is listed in fixtures/public.txt is released: add to it, but change and remove nothing."""
+
+import argparse
+import dataclasses
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxqec as jq
+from jaxqec.cli._arguments import parser
+
+
+def signature(function):
+    bare = inspect.signature(function)
+    parameters = [
+        x.replace(annotation=x.empty) for x in bare.parameters.values() if x.name[0] != "_"
+    ]
+    return str(inspect.Signature(parameters))
+
+
+def public_interface():
+    for module in (jq, jq.analysis, jq.plot):
+        for name in sorted(module.__all__):
+            thing, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield path + (
+                signature(thing) if callable(thing) and name not in ("Noise", "Policy") else ""
+            )
+            if inspect.isclass(thing):
+                fields = (
+                    [x.name for x in dataclasses.fields(thing)]
+                    if dataclasses.is_dataclass(thing)
+                    else []
+                )
+                for member in sorted(x for x in {*vars(thing), *fields} if x[0] != "_"):
+                    value = getattr(thing, member, None)
+                    yield f"{path}.{member}" + (
+                        signature(value) if inspect.isfunction(value) else ""
+                    )
+    (commands,) = (x for x in parser()._actions if isinstance(x, argparse._SubParsersAction))
+    for name, command in commands.choices.items():
+        for action in command._actions[1:]:
+            yield " ".join(
+                [
+                    "jaxqec",
+                    name,
+                    *(action.option_strings or [action.metavar]),
+                    *(action.choices or []),
+                ]
+            )
+
+
+def test_names_and_signatures_are_pinned():
+    pinned = (Path(__file__).parent / "fixtures" / "public.txt").read_text().splitlines()
+    assert list(public_interface()) == pinned
+
+
+def test_the_user_s_jax_configuration_is_left_alone():
+    script = """
+import jax
+before = dict(jax.config.values)
+import jaxqec as jq
+assert jq.analysis.log_p_fail(jq.Code(5, 1, 3, 3), (0.1, 0, 0)).dtype == "float64"
+[getattr(jq, name) for name in jq.__all__]
+assert all(jax.config.values[key] == value for key, value in before.items())
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == 0
