@@ -10,10 +10,10 @@ demo: $(VENV)/has-core
 	$(BIN)/jaxqec run
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist loadgroup -m "not slow" $(TESTS)
+	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
 
 test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist loadgroup
+	$(BIN)/pytest -q -n auto --dist loadfile
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

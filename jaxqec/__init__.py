@@ -15,11 +15,11 @@ if TYPE_CHECKING:
     from jaxqec.campaign._merge import load_results as load_results
     from jaxqec.campaign._simulate import simulate as simulate
     from jaxqec.codes._code import Code as Code
+    from jaxqec.engine._comparisons import compare as compare
+    from jaxqec.engine._comparisons import fit_exponent as fit_exponent
     from jaxqec.engine._inspect import lower as lower
     from jaxqec.engine._problem import Oracle as Oracle
     from jaxqec.engine._result import Result as Result
-    from jaxqec.engine._result import compare as compare
-    from jaxqec.engine._result import fit_exponent as fit_exponent
     from jaxqec.engine._trajectory import Trajectory as Trajectory
     from jaxqec.engine._trajectory import record as record
     from jaxqec.filters._angle_grid import AngleGrid as AngleGrid
@@ -70,9 +70,9 @@ _HOMES = {
     "Thompson": "filters._policies",
     "Tracker": "tracking._tracker",
     "Trajectory": "engine._trajectory",
-    "compare": "engine._result",
+    "compare": "engine._comparisons",
     "eigenframe": "geometry._frames",
-    "fit_exponent": "engine._result",
+    "fit_exponent": "engine._comparisons",
     "load_results": "campaign._merge",
     "lower": "engine._inspect",
     "pauli_shares": "geometry._frames",

@@ -50,6 +50,7 @@ def test_optimal_gain_and_the_paper_s_closed_form(code, limit):
     assert limit < analysis.closed_form_gain(code, PAPER) == pytest.approx(0.3**-power / mean)
 
 
+@pytest.mark.slow
 def test_static_lifetime_has_a_gradient_at_equal_eigenvalues(x64):
     def lifetime(k):
         return analysis.static_lifetime(SMALL, 1e-2, (k, (1 - k) / 2, (1 - k) / 2))
@@ -58,6 +59,7 @@ def test_static_lifetime_has_a_gradient_at_equal_eigenvalues(x64):
     assert jax.jit(jax.grad(lifetime))(0.8) == pytest.approx(difference, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_oracle_lifetime_has_two_exact_derivatives_where_the_best_frame_moves(x64):
     code = jq.Code(12, 1, 5, 3)
 
@@ -78,7 +80,10 @@ def test_oracle_lifetime_has_two_exact_derivatives_where_the_best_frame_moves(x6
 
 @pytest.mark.parametrize(
     ("code", "p", "before", "after", "leak"),
-    [(BCH, 1e-2, 2.535490e-4, 1.429080e-4, 0.201), (GOLAY, 1e-3, 8.721409e-9, 1.098494e-9, 0.5)],
+    [
+        (BCH, 1e-2, 2.535490e-4, 1.429080e-4, 0.201),
+        pytest.param(GOLAY, 1e-3, 8.721409e-9, 1.098494e-9, 0.5, marks=pytest.mark.slow),
+    ],
 )
 def test_best_frames_under_pure_dephasing(code, p, before, after, leak):
     channel = jq.Channel.from_eccentricities(p, (1, 0, 0))
@@ -88,6 +93,7 @@ def test_best_frames_under_pure_dephasing(code, p, before, after, leak):
     np.testing.assert_allclose(design.unitaries, jq.unitary(design.frames), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_design_over_hypotheses_beats_a_random_search():
     rng = np.random.default_rng(0)
     matrices, weights = plain.paper_prior(rng, 4)[0], np.array([0.4, 0.3, 0.2, 0.1])

@@ -160,6 +160,7 @@ def test_target_error():
     assert result.trials > 1000 and 0.008 < result.lifetime_se / result.lifetime <= 0.015
 
 
+@pytest.mark.core
 def test_format_one_opens_with_jaxqec_and_with_numpy_alone(tmp_path):
     directory = shutil.copytree(FIXTURE, tmp_path / "runs")
     results = jq.load_results(directory)

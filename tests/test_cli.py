@@ -33,6 +33,7 @@ def test_estimators_are_compared_in_pairs(cli):
     assert oracle["ratio_se"] > 0
 
 
+@pytest.mark.core
 def test_pfail(cli):
     row = json.loads(
         cli("pfail", "--code", "[[15,1,7/3]]", "--rates", 7e-4, 1e-4, 2e-4, "--json")[1]

@@ -33,6 +33,7 @@ def test_reference_values(p, drift, cells, lifetime, se, static, static_se):
         )
 
 
+@pytest.mark.core
 def test_refining_grid_reaches_distance_seven():
     results = [jq.simulate(SMALL, jq.DephasingNoise(10.0**-k), trials=2048) for k in range(2, 8)]
     for result in results[1:]:
@@ -47,7 +48,11 @@ def test_refining_grid_reaches_distance_seven():
 
 @pytest.mark.parametrize(
     ("code", "p", "cells", "drift"),
-    [(SMALL, 0.06, 64, 0.01), (jq.Code(15, 1, 9, 5), 0.15, 8, 0), (jq.Code(9, 1, 5, 1), 0.1, 8, 0)],
+    [
+        (SMALL, 0.06, 64, 0.01),
+        (jq.Code(15, 1, 9, 5), 0.15, 8, 0),
+        pytest.param(jq.Code(9, 1, 5, 1), 0.1, 8, 0, marks=pytest.mark.slow),
+    ],
 )
 def test_engine_matches_a_cycle_by_cycle_simulation(code, p, cells, drift):
     columns = run_engine(pose(code, jq.DephasingNoise(p, drift=drift), jq.AngleGrid(cells)), 20_000)
@@ -56,6 +61,7 @@ def test_engine_matches_a_cycle_by_cycle_simulation(code, p, cells, drift):
         plain.assert_same_mean(ours.mean(), stats.sem(ours), theirs)
 
 
+@pytest.mark.core
 def test_prediction_is_right_for_any_step():
     predict, angles = jax.jit(jq.AngleGrid(128).predict), (np.arange(128) - 64) * np.pi / 128
     start = AngleBelief(jnp.zeros(128).at[64].set(1), jnp.zeros(()))
@@ -66,6 +72,7 @@ def test_prediction_is_right_for_any_step():
     np.testing.assert_allclose(predict(start, 1e6, None).masses, 1 / 128, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_filter_that_ignores_drift_does_worse():
     noise = jq.DephasingNoise(1e-2, drift=0.01)
     right, wrong = (
@@ -75,6 +82,7 @@ def test_a_filter_that_ignores_drift_does_worse():
     assert ratio.value > 1 + 5 * ratio.se
 
 
+@pytest.mark.slow
 def test_recording_replays_the_trials_and_plots(tmp_path):
     noise = jq.DephasingNoise(1e-3)
     runs = jq.record(SMALL, noise, trials=60)

@@ -43,6 +43,7 @@ def precise(code, rates):
         (GOLAY, (1e-3, 0, 0), 8.721408583975e-9),
     ],
 )
+@pytest.mark.core
 def test_counting_rule_has_ten_digits(code, rates, expected):
     assert p_fail(code, rates) == pytest.approx(expected, rel=1e-10, abs=0)
 
@@ -50,7 +51,7 @@ def test_counting_rule_has_ten_digits(code, rates, expected):
 @pytest.mark.parametrize(
     "code", [jq.Code(15, 1, 3, 7), jq.Code(9, 1, 9, 1), jq.Code(1000, 1, 31, 21)]
 )
-@pytest.mark.parametrize("per_qubit", [False, True])
+@pytest.mark.parametrize("per_qubit", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_logarithm_keeps_its_digits(code, per_qubit):
     rates = np.array(
         [(7e-13, 1e-13, 2e-13), (1e-12, 0, 0), (0, 0, 1e-12), (1e-3, 2e-3, 3e-3), (0.25, 0.5, 0.25)]
@@ -76,6 +77,7 @@ def test_unlike_qubits_match_a_list_of_every_error():
 SLOPE = jax.jit(jax.grad(lambda rates: log_p_fail(SMALL, rates)))
 
 
+@pytest.mark.core
 def test_reference_gradient(x64):
     gradient = SLOPE(jnp.array([7e-4, 1e-4, 2e-4]))
     np.testing.assert_allclose(gradient, (0.2811588893, 6657.836252, 6657.639743), rtol=1e-9)
@@ -91,7 +93,9 @@ def test_gradient_agrees_with_finite_differences(rates):
         )
 
 
-@pytest.mark.parametrize("form", ["plain", "log", "per-qubit"])
+@pytest.mark.parametrize(
+    "form", ["plain", "log", pytest.param("per-qubit", marks=pytest.mark.slow)]
+)
 def test_hessian_is_exact_at_zero_rates(form, x64):
     function = {
         "plain": lambda rates: p_fail(SMALL, rates),
@@ -117,6 +121,7 @@ def test_leading_order(code):
     assert leading_p_fail(code, rates) / p_fail(code, rates) == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.core
 def test_maximum_likelihood_decoder():
     rates = [(7e-3, 1e-3, 2e-3), (7e-4, 1e-4, 2e-4), (1e-2, 0, 0)]
     expected = [8.2124761153e-4, 8.3794255556e-6, 4.8836352563e-6]

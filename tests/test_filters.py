@@ -33,7 +33,9 @@ def closed_loop(estimator, truths, errors):
 
 
 @pytest.mark.parametrize(
-    "estimator", [jq.GaussianFilter(), jq.ParticleFilter()], ids=["gaussian", "smc"]
+    "estimator",
+    [jq.GaussianFilter(), pytest.param(jq.ParticleFilter(), marks=pytest.mark.slow)],
+    ids=["gaussian", "smc"],
 )
 def test_credible_regions_cover_and_the_edge_is_survived(estimator):
     rng = np.random.default_rng(0)
@@ -46,6 +48,7 @@ def test_credible_regions_cover_and_the_edge_is_survived(estimator):
     assert np.isfinite(estimate.log_evidence).all()
 
 
+@pytest.mark.slow
 def test_every_filter_approximates_the_exact_posterior():
     rng = np.random.default_rng(0)
     frames = plain.haar(rng, 150)
@@ -80,6 +83,7 @@ def test_every_filter_approximates_the_exact_posterior():
         assert estimate.log_evidence == pytest.approx(logs.max() + np.log(weights.mean()), abs=1)
 
 
+@pytest.mark.slow
 def test_gaussian_prediction_matches_sampled_drift():
     rng = np.random.default_rng(0)
     cloud = 0.7 * np.diag([0.8, 0.15, 0.05]) + 0.3 * plain.paper_prior(rng, 20_000)[0]
@@ -98,6 +102,7 @@ def test_gaussian_prediction_matches_sampled_drift():
     )
 
 
+@pytest.mark.core
 def test_particles_recover_from_a_wrong_or_singular_prior():
     estimator = jq.ParticleFilter(200, prior=jq.Prior([np.diag([1.0, 0, 0])]))
 
@@ -118,12 +123,14 @@ def test_systematic_resampling_is_within_one_of_the_expected_counts():
     assert np.abs(counts - 1000 * weights).max() < 1
 
 
+@pytest.mark.core
 def test_gaussian_nears_the_oracle():
     noise = jq.OrientedNoise(1e-3)
     result = jq.simulate(SMALL, noise, jq.GaussianFilter(), trials=2048)
     assert 0.82 < result.lifetime / result.oracle_lifetime < 1
 
 
+@pytest.mark.slow
 def test_drift_matches_a_plain_simulation_and_is_tracked():
     noise = jq.OrientedNoise(0.04, drift=0.02)
     static = run_engine(pose(SMALL, noise, jq.Static()), 20_000)["lifetimes"]
@@ -137,6 +144,7 @@ def test_drift_matches_a_plain_simulation_and_is_tracked():
     assert tracked.gain > 1.5 + 4 * tracked.gain_se
 
 
+@pytest.mark.slow
 def test_unlike_qubits_fail_at_the_exact_rate_and_gain_from_their_own_frames():
     rng = np.random.default_rng(0)
     code, p = jq.Code(9, 1, 5, 3), rng.uniform(1e-3, 4e-3, 9)

@@ -57,6 +57,7 @@ def test_brownian_rotation_decays_as_the_heat_kernel(variance):
         assert values.mean() == pytest.approx(expected, abs=4 * stats.sem(values))
 
 
+@pytest.mark.core
 def test_unrolled_generator_is_threefry():
     words = np.array([123, 456], np.uint32)
     ours = draws.random_words(draws.as_key(words), np.uint32(9), np.uint32(7))
@@ -68,6 +69,7 @@ def test_normals_are_normal():
     assert stats.kstest(sample, "norm").pvalue > 1e-3
 
 
+@pytest.mark.core
 def test_fast_logarithms_are_as_exact_as_float32():
     x = np.geomspace(1e-30, 1e30, 30_001).astype(np.float32)
     exact = x.astype(np.float64)
@@ -97,6 +99,7 @@ def test_binomial_has_its_mean_and_variance_at_every_scale(x64):
         assert abs((z**2).mean() - 1) < 4 * stats.sem(z**2)
 
 
+@pytest.mark.core
 def test_clock_and_hazard_stay_exact_over_a_million_float32_steps():
     def step(_, tally):
         return spend_one(tally, Timing(0.0, None), jnp.float32(1_000_003), jnp.float32(2**-30))

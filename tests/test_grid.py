@@ -38,6 +38,7 @@ def test_reference_values(code, p, points, trials, lifetime, se, static, best, f
     )
 
 
+@pytest.mark.core
 def test_engine_matches_a_simulation_of_every_qubit_in_every_cycle():
     result = jq.simulate(SMALL, jq.OrientedNoise(0.05), COARSE, trials=16_384)
     lifetimes, errors, frobenius = plain.oriented(
@@ -53,7 +54,10 @@ def test_engine_matches_a_simulation_of_every_qubit_in_every_cycle():
 
 @pytest.mark.parametrize(
     ("eccentricities", "cases"),
-    [((0.7, 0.2, 0.1), [(1e-2, 1000), (3e-4, 8)]), ((0.998, 0.001, 0.001), [(2e-2, 48)])],
+    [
+        ((0.7, 0.2, 0.1), [(1e-2, 1000), (3e-4, 8)]),
+        pytest.param((0.998, 0.001, 0.001), [(2e-2, 48)], marks=pytest.mark.slow),
+    ],
 )
 def test_lazy_grid_makes_the_decisions_of_the_plain_one(eccentricities, cases):
     for p, trials in cases:
@@ -102,6 +106,7 @@ def test_float32_does_not_drift_over_a_million_errors():
     np.testing.assert_allclose(awake.scores[real] - awake.scores.max(), behind, rtol=1e-3, atol=0.3)
 
 
+@pytest.mark.core
 def test_full_size_kernel_matches_numpy(x64):
     rng, grid = np.random.default_rng(0), jq.BlochGrid(30_000)
     frames, counts = plain.haar(rng, 4), rng.integers(0, 3, (4, 3)).astype(float)

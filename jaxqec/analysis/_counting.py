@@ -15,6 +15,7 @@ from jaxqec.analysis._scaled import (
     Scaled,
     headroom,
     normalised,
+    power_of_two,
     stack,
     total,
     unit_power,
@@ -134,11 +135,10 @@ def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:
         return (Binary(*(part[:-1, :-1] for part in spread)), total(lost)), None
 
     p = rates.sum(-1, keepdims=True)
-    chances = normalised(jnp.concatenate([1 - p, rates], axis=-1))
+    plain = jnp.concatenate([1 - p, rates], axis=-1)
     # A zero rate is held on the scale of its qubit's other errors, to keep derivatives in range.
-    exponents = jnp.where(chances.mantissa == 0, normalised(p).exponent, chances.exponent)
-    unscaled = jnp.concatenate([1 - p, rates], axis=-1) * jnp.exp2(-exponents.astype(rates.dtype))
-    chances = Binary(jnp.where(chances.mantissa == 0, unscaled, chances.mantissa), exponents)
+    exponents = normalised(jnp.where(plain == 0, p, plain)).exponent
+    chances = Binary(plain * power_of_two(-exponents, plain.dtype), exponents)
 
     empty = Binary(jnp.zeros((), rates.dtype), jnp.int32(NOTHING))
     origin = np.arange((tx + 1) * (tz + 1)).reshape(tx + 1, tz + 1) == 0

@@ -61,17 +61,23 @@ class Binary(NamedTuple):
 NOTHING = -(2**24)
 
 
-def _power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
+def _largest_shift(dtype: jnp.dtype) -> int:
+    return int(headroom(dtype) / math.log(2))
+
+
+def power_of_two(exponent: Array, dtype: jnp.dtype) -> Array:
+    """Return 2^exponent exactly, clipped to leave room for sums and derivatives."""
     info = jnp.finfo(dtype)
     bias = info.maxexp - 1
-    biased = jnp.clip(exponent, -bias, int(0.8 * bias)).astype(f"int{info.bits}") + bias
+    biased = jnp.clip(exponent, -bias, _largest_shift(dtype)).astype(f"int{info.bits}") + bias
     return jax.lax.bitcast_convert_type(biased << info.nmant, dtype)
 
 
 def normalised(mantissa: Array, exponent: Array | int = 0) -> Binary:
     """Return mantissa · 2^exponent with its mantissa from 0.75 to 1.5, so that 1 − p stays put."""
     shift = jnp.frexp(jax.lax.stop_gradient(mantissa) * (2 / 3))[1].astype(jnp.int32)
-    return Binary(mantissa * _power_of_two(-shift, mantissa.dtype), exponent + shift)
+    shift = jnp.maximum(shift, -_largest_shift(mantissa.dtype))
+    return Binary(mantissa * power_of_two(-shift, mantissa.dtype), exponent + shift)
 
 
 def total(terms: Binary) -> Binary:
@@ -79,7 +85,7 @@ def total(terms: Binary) -> Binary:
     present = terms.mantissa != 0
     leading = jnp.where(present, terms.exponent, NOTHING).max(0)
     exponent = jnp.where(present.any(0), leading, terms.exponent.max(0))
-    aligned = terms.mantissa * _power_of_two(terms.exponent - exponent[None], terms.mantissa.dtype)
+    aligned = terms.mantissa * power_of_two(terms.exponent - exponent[None], terms.mantissa.dtype)
     return normalised(aligned.sum(0), exponent)
 
 

@@ -11,8 +11,9 @@ from jaxqec._support.files import atomic_write
 from jaxqec.campaign._merge import load_results
 from jaxqec.campaign._simulate import simulate
 from jaxqec.cli._shared import code_from, print_json
+from jaxqec.engine._comparisons import compare, fit_exponent, sweeps
 from jaxqec.engine._problem import Oracle, pose
-from jaxqec.engine._result import Result, compare, fit_exponent, labels, sweeps, with_error
+from jaxqec.engine._result import Result, labels, with_error
 from jaxqec.filters._angle_grid import AngleGrid
 from jaxqec.filters._bloch_grid import BlochGrid
 from jaxqec.filters._gaussian import GaussianFilter

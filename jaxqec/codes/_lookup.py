@@ -67,16 +67,10 @@ def lookup_tables(code: Code) -> tuple[Table, Table]:
     return _table(hz, logical_z), _table(hx, logical_x)
 
 
-def correction(table: Table, syndrome: Array) -> Array:
-    """Return which qubits the decoder flips for `syndrome`."""
-    qubit = np.arange(len(table.syndromes), dtype=np.uint32)
-    words = jnp.asarray(table.corrections)[syndrome]
-    return (words[qubit // 32] >> (qubit % 32)) & 1 == 1
-
-
 def decode(table: Table, errors: Array) -> tuple[Array, Array]:
     """Return the correction for errors of one type, and whether a logical error remains."""
-    fired = jnp.where(errors, table.syndromes, 0)
-    flipped = correction(table, jax.lax.reduce_xor(fired, axes=(0,)))
+    syndrome = jax.lax.reduce_xor(jnp.where(errors, table.syndromes, 0), axes=(0,))
+    words, qubit = jnp.asarray(table.corrections)[syndrome], np.arange(len(errors), dtype=np.uint32)
+    flipped = (words[qubit // 32] >> (qubit % 32)) & 1 == 1
     overlaps = (table.logicals & (errors ^ flipped)[None, :]).sum(axis=1)
     return flipped, (overlaps % 2 == 1).any()

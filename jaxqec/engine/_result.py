@@ -1,7 +1,6 @@
 """The trials of one problem, and their statistics."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -124,20 +123,23 @@ class Result:
     @property
     def notes(self) -> list[str]:
         """What a reader must know before quoting these figures."""
-        notes, cap = [], self.problem["max_cycles"]
+        notes = []
         if self.censored:
             notes.append(
-                f"{self.censored:,} of {self.trials:,} trials were censored at {cap:,} cycles, "
-                "so the mean lifetime is a lower bound"
+                f"{self.censored:,} of {self.trials:,} trials were censored at "
+                f"{self.problem['max_cycles']:,} cycles, so the mean lifetime is a lower bound"
             )
-        for name in ("static", "oracle"):
-            simulated = self._columns.get(f"{name}_lifetimes")
-            if simulated is not None and cap is not None and (simulated >= float(cap)).any():
-                effect = ", and the gain is neither a bound nor an estimate" * (name == "static")
-                notes.append(f"the simulated {name} lifetime is censored, so a lower bound{effect}")
+        if self._is_censored("static"):
+            notes.append("the static lifetime is censored too, so the gain is not even a bound")
+        if self._is_censored("oracle"):
+            notes.append("the oracle's lifetime is censored, so it is a lower bound")
         if rescued := np.count_nonzero(self.recoveries):
             notes.append(f"the filter recovered from a collapse in {rescued:,} trials")
         return notes
+
+    def _is_censored(self, baseline: str) -> bool:
+        simulated, cap = self._columns.get(f"{baseline}_lifetimes"), self.problem["max_cycles"]
+        return simulated is not None and cap is not None and bool((simulated >= float(cap)).any())
 
     def _baseline(self, name: str) -> np.ndarray | float:
         exact = getattr(self._baselines, name)
@@ -180,12 +182,12 @@ class Result:
     def __repr__(self) -> str:
         row = self.to_dict()
         bound = "≥ " if self.censored else ""
-        exact_gain = self._baselines.static is not None or len(self.notes) == bool(self.censored)
+        gain_bound = "" if self._is_censored("static") else bound
         figures = {
             "lifetime": bound + with_error(row["lifetime"], row["lifetime_se"]) + " cycles",
             "static": with_error(row["static_lifetime"], row["static_lifetime_se"]),
             "oracle": with_error(row["oracle_lifetime"], row["oracle_lifetime_se"]),
-            "gain": f"{bound * exact_gain}{with_error(row['gain'], row['gain_se'])}"
+            "gain": f"{gain_bound}{with_error(row['gain'], row['gain_se'])}"
             f"  (the oracle's is {self.oracle_lifetime / self.static_lifetime:.3g})",
             "Frobenius error": f"{self.frobenius_error:.3g}",
             "trials": f"{self.trials:,}, with {row['error_cycles']:,.6g} error cycles",
@@ -236,52 +238,3 @@ def ratio_of_means(top: np.ndarray, bottom: np.ndarray | float, groups: np.ndarr
     if len(sums) < 2:
         return Measurement(ratio, math.nan)
     return Measurement(ratio, ratio * math.sqrt(sums @ sums / (1 - 1 / len(sums))) / len(top))
-
-
-def compare(result: Result, reference: Result) -> Measurement:
-    """Return the ratio of two mean lifetimes, with a paired standard error.
-
-    Runs with one seed and p share each trial's true channel and failure threshold, so the
-    paired error is smaller than the two separate ones suggest.
-    """
-    same = all(
-        np.array_equal(result._columns[x], reference._columns[x]) for x in ("seeds", "indices")
-    )
-    if not same or result.p != reference.p:
-        raise ValueError("a paired comparison needs the same p, seed and number of trials")
-    if result.censored or reference.censored:
-        raise ValueError("censored lifetimes cannot be compared; raise max_cycles")
-    return ratio_of_means(result.lifetimes, reference.lifetimes, result.groups)
-
-
-class Scaling(NamedTuple):
-    """A fit of lifetime ∝ p^(−exponent). A code of distance d has the exponent (d + 1)/2."""
-
-    exponent: float
-    exponent_se: float
-    effective_distance: float
-    effective_distance_se: float
-
-
-def fit_exponent(results: Sequence[Result]) -> Scaling:
-    """Fit a power law to a sweep over p. If the points stray from one, the errors widen to fit."""
-    if len({result.p for result in results}) < 2:
-        raise ValueError("fitting an exponent needs at least two values of p")
-    if any(result.censored or not result.lifetime_se > 0 for result in results):
-        raise ValueError("fitting an exponent needs uncensored lifetimes with standard errors")
-    x, y = np.log([(result.p, result.lifetime) for result in results]).T
-    weights = np.array([result.lifetime / result.lifetime_se for result in results])
-    line, covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
-    misfit = (((np.polyval(line, x) - y) * weights) ** 2).sum() / max(len(x) - 2, 1)
-    exponent, se = -float(line[0]), math.sqrt(covariance[0, 0] * max(misfit, 1))
-    return Scaling(exponent, se, 2 * exponent - 1, 2 * se)
-
-
-def sweeps(results: Sequence[Result]) -> list[list[Result]]:
-    """Gather the results that differ in p alone, each set in order of p."""
-    gathered: dict[str, list[Result]] = {}
-    for result in results:
-        noise = result.problem["noise"]
-        noise = {**noise, "options": {**noise.get("options", {}), "p": None}}
-        gathered.setdefault(repr({**result.problem, "p": None, "noise": noise}), []).append(result)
-    return [sorted(sweep, key=lambda result: -result.p) for sweep in gathered.values()]

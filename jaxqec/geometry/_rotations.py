@@ -48,13 +48,8 @@ def stack_rows(rows: Sequence[Sequence[Array]]) -> Array:
 
 
 def from_quaternion(quaternion: Array) -> Array:
-    """Return the rotations of quaternions (w, x, y, z) of any length, shape (..., 4)."""
+    """Return the rotations of quaternions of any length; normal draws give the Haar law."""
     return stack_rows(quaternion_rows(*jnp.unstack(quaternion, axis=-1)))
-
-
-def random_rotation(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Return Haar-random rotations, shape (*shape, 3, 3)."""
-    return from_quaternion(normals(key, (*shape, 4)))
 
 
 def quaternion_product(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
