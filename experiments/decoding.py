@@ -1,23 +1,23 @@
 """Beyond the paper: the counting rule against real decoding."""
 
 import numpy as np
-from common import COLOURS, GOLAY, LARGE, SMALL, Experiment, curve, having, panels
+from common import COLOURS, LARGE, SMALL, Experiment, curve, having, panels
 
 import jaxqec as jq
 
 
 def main():
     run, rows = Experiment(__doc__), []
-    codes = run.pick([], [SMALL], [SMALL, GOLAY, LARGE])
+    codes = run.pick([], [SMALL], [SMALL, LARGE])
     for code in codes:
-        for p in (3e-2, 2e-2, 1e-2):
+        for p in (3e-2, 2e-2, 1.5e-2):
             for decoder in ("counting", "lookup"):
                 result = run.simulate(
                     code,
                     jq.OrientedNoise(p),
                     jq.GaussianFilter(),
                     decoder=decoder,
-                    trials=run.pick(0, 2048, 8192),
+                    trials=4096,
                 )
                 row = {"code": str(code), "decoder": decoder, "p": p}
                 rows.append(

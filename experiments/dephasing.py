@@ -9,7 +9,7 @@ import jaxqec as jq
 def main():
     run = Experiment(__doc__)
     rates = run.pick([1e-2, 1e-3], np.logspace(-2, -7, 6), np.logspace(-2, -7, 11))
-    drifting = run.pick([1e-2], [1e-2, 3e-3, 1e-3], [1e-2, 3e-3, 1e-3, 3e-4, 1e-4])
+    drifting = run.pick([1e-2], [1e-2, 3e-3], [1e-2, 3e-3, 1e-3, 3e-4, 1e-4])
     fixed = [
         run.simulate(SMALL, jq.DephasingNoise(p), trials=run.pick(32, 1024, 5000)) for p in rates
     ]
@@ -23,8 +23,8 @@ def main():
             )
         )
     # The first author's notebook took the standard deviation to be p. Such trials are long.
-    for p in run.pick([3e-2], [3e-2, 2e-2, 1e-2], [3e-2, 2e-2, 1e-2, 6e-3]):
-        noise, grid = jq.DephasingNoise(p, drift=p * p), jq.AngleGrid(run.pick(64, 128, 128))
+    for p in run.pick([3e-2], [3e-2, 2e-2], [3e-2, 2e-2, 1e-2, 6e-3]):
+        noise, grid = jq.DephasingNoise(p, drift=p * p), jq.AngleGrid(run.pick(64, 64, 128))
         results.append(
             ("deviation p", run.simulate(SMALL, noise, grid, trials=run.pick(32, 256, 512)))
         )
@@ -44,7 +44,7 @@ def main():
     run.save_table("dephasing_exponent", [fit._asdict()])
 
     figure, (left, right) = panels(2)
-    label = f"A: fixed angle, exponent {fit.exponent:.3f} ± {fit.exponent_se:.3f}"
+    label = f"A: fixed angle, exponent {fit.exponent:.4f} ± {fit.exponent_se:.4f}"
     curve(left, 0, having(rows, angle="fixed"), "p", "lifetime", label, ls="")
     curve(left, 1, having(rows, angle="variance 0.01"), "p", "lifetime", "B: drift, κ² = 0.01")
     p = np.geomspace(min(rates), max(rates), 30)

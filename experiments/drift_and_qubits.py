@@ -7,28 +7,28 @@ import jaxqec as jq
 
 def main():
     run, drifting, unlike = Experiment(__doc__), [], []
-    # The grid is the slowest here, as drift rules out its shortcut.
+    # Each filter with its multiple of trials, as some are far cheaper.
     filters = {
         "gaussian": (jq.GaussianFilter(), 8),
         "smc": (jq.ParticleFilter(), 1),
-        "grid": (jq.BlochGrid(2500), 2),
+        "grid": (jq.BlochGrid(), 2),
     }
     names = list(filters)[: run.pick(1, 1, 3)]
-    for drift in run.pick([1e-3], [1e-5, 1e-4, 1e-3, 1e-2], [1e-6, 1e-5, 1e-4, 1e-3, 1e-2]):
+    for drift in run.pick([1e-3], [1e-5, 1e-3, 1e-1], [1e-5, 1e-4, 1e-3, 1e-2, 1e-1]):
         for name in names:
             estimator, multiple = filters[name]
             noise = jq.OrientedNoise(3e-3, drift=drift)
-            result = run.simulate(SMALL, noise, estimator, trials=multiple * run.pick(4, 128, 256))
+            result = run.simulate(SMALL, noise, estimator, trials=multiple * run.pick(4, 128, 128))
             drifting.append(
                 {"estimator": name, "drift": drift, "gain": result.gain, "gain_se": result.gain_se}
             )
     run.save_table("drift", drifting)
 
-    for p in run.pick([], [3e-2, 1e-2, 3e-3], [3e-2, 1e-2, 3e-3, 1e-3, 3e-4]):
+    for p in run.pick([], [3e-2, 3e-3], [3e-2, 1e-2, 3e-3, 1e-3]):
         for frames in ("per qubit", "shared"):
             noise = jq.OrientedNoise(p, per_qubit=True)
             result = run.simulate(
-                SMALL, noise, jq.GaussianFilter(), per_qubit=frames != "shared", trials=1024
+                SMALL, noise, jq.GaussianFilter(), per_qubit=frames != "shared", trials=512
             )
             unlike.append(
                 {"frames": frames, "p": p, "gain": result.gain, "gain_se": result.gain_se}

@@ -22,7 +22,7 @@ def nearest_distances(points, grids, rng):
 
 def main():
     run, rng = Experiment(__doc__), np.random.default_rng(0)
-    sizes = run.pick([10], [10, 2500, 30_000], [10, 100, 500, 2500, 30_000])
+    sizes = run.pick([10], [2500, 30_000], [10, 100, 500, 2500, 30_000])
     codes, gains, spacings = run.pick([SMALL], [SMALL, LARGE], [SMALL, LARGE]), [], []
     for points in sizes:
         for code in codes:

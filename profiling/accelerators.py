@@ -72,13 +72,13 @@ if __name__ == "__main__":
         compiled = lowered.compile()
         memory = compiled.memory_analysis()
         used = memory.argument_size_in_bytes + memory.temp_size_in_bytes
-        # XLA counts each loop's body once: one step, with one round of each rare branch.
-        flops = (compiled.cost_analysis() or lowered.cost_analysis() or {}).get(
-            "flops", float("nan")
-        )
+        # An absent GPU has no cost model, so count on the CPU's program. Each loop's body
+        # counts once: that is one step, with one round of each rare branch.
+        local, local_lanes = jq.lower(SMALL, noise, estimator, **extra)
+        flops = local.cost_analysis()["flops"] / local_lanes
         seconds = time.perf_counter() - began
         print(
             f"{name:<20} {lanes:>6} {used / 1e6:>7.0f} MB",
-            f"{flops / lanes:>17,.0f} {seconds:>8.0f} s",
+            f"{flops:>17,.0f} {seconds:>8.0f} s",
             flush=True,
         )

@@ -70,7 +70,7 @@ class BlochGrid(Filter):
         weights = jnp.exp(belief.log_weights)
         total = weights.sum()
         mean = _cloud.weighted_mean(belief.points, weights / total)
-        mode = belief.points[:, arg_max(belief.log_weights)]
+        mode = _cloud.pick_points(belief.points, arg_max(belief.log_weights))
         return Estimate(
             to_matrix(jnp.where(belief.informed, mean, 0)),
             to_matrix(jnp.where(belief.informed, mode, 0)),

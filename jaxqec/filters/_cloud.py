@@ -35,6 +35,11 @@ def log_likelihood(points: Array, counts: Array, frame: Array) -> Array:
     return x + y + z
 
 
+def pick_points(points: Array, index: Array) -> Array:
+    """Return `points[:, index]`, a row at a time; a TPU would pad each column to 128 numbers."""
+    return jnp.stack([row.at[index].get(mode="clip") for row in points])
+
+
 def weighted_mean(points: Array, weights: Array) -> Array:
     """Return the mean of points whose weights sum to 1."""
     return (points * weights[None, :]).sum(1)
@@ -68,7 +73,7 @@ def draw_index(weights: Array, key: Array) -> Array:
 def tempered_draw(points: Array, weights: Array, key: Array, temperature: Array) -> Array:
     """Return the mean plus `temperature` times a drawn point's distance from it, as a matrix."""
     mean = weighted_mean(points, weights)
-    return to_matrix(mean + temperature * (points[:, draw_index(weights, key)] - mean))
+    return to_matrix(mean + temperature * (pick_points(points, draw_index(weights, key)) - mean))
 
 
 def cholesky(matrix: Array, floor: float) -> tuple[Array, Array]:

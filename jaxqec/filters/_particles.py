@@ -66,7 +66,7 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     # The survivors of a collapse say nothing about the spread; the whole cloud still does.
     covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
-    parents = points[:, systematic_resample(weights, subkey(key, 0), len(weights))]
+    parents = _cloud.pick_points(points, systematic_resample(weights, subkey(key, 0), len(weights)))
     steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
     mean, width = _cloud.weighted_mean(points, weights)[:, None], jnp.trace(covariance)
     moved = _MEMORY * parents + (1 - _MEMORY) * mean + (1 - _MEMORY**2) ** 0.5 * steps
@@ -159,7 +159,7 @@ class ParticleFilter(Filter):
         points, weights = belief.points, belief.weights
         return Estimate(
             to_matrix(_cloud.weighted_mean(points, weights)),
-            to_matrix(points[:, arg_max(weights)]),
+            to_matrix(_cloud.pick_points(points, arg_max(weights))),
             _cloud.matrix_covariance(_cloud.weighted_covariance(points, weights)),
             belief.log_evidence,
             belief.recoveries,

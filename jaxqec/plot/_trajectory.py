@@ -40,7 +40,10 @@ def trajectory(run: Trajectory, *, qubit: int = 0) -> Figure:
     middle.step(run.cycles, distance, color=COLOURS[0], label="actual")
     middle.step(run.cycles, spread, "--", color=GREY, label="posterior RMS")
     middle.set(ylabel="Frobenius error", yscale="log" if distance.min() > 0 else "linear")
-    middle.legend(fontsize="small", ncols=2)
+    middle.tick_params(axis="y", which="minor", labelleft=False)
+    middle.legend(
+        loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False, fontsize="small"
+    )
 
     bottom.eventplot(
         [run.cycles[errors[:, a] > 0] for a in range(3)],
