@@ -10,7 +10,7 @@ from jaxqec import analysis
 
 def main():
     run = Experiment(__doc__)
-    steps = run.pick(3, 10, 16)
+    steps = run.pick(3, 6, 16)
     # From isotropic noise towards pure dephasing, and from equal minor shares to none on one.
     largest, split = np.meshgrid(np.linspace(0.36, 0.95, steps), np.linspace(0, 1, steps))
     least_middle, most_middle = (1 - largest) / 2, np.minimum(largest, 1 - largest) - 1e-3

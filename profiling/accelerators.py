@@ -64,6 +64,9 @@ if __name__ == "__main__":
     device = absent_device(options.platform)
     print(f"{'program':<20} {'lanes':>6} {'memory':>10} {'flop a lane-step':>17} {'compiling':>10}")
     for name in options.only:
+        if options.platform == "tpu" and name in ("fixed angle", "static"):
+            print(f"{name:<20} needs float64, so it runs on the host's CPU")
+            continue
         noise, estimator, extra = PROGRAMS[name]
         began = time.perf_counter()
         lowered, lanes = jq.lower(

@@ -41,6 +41,12 @@ def memory_bytes(device: Any) -> int | None:
     return None
 
 
+def suitable_device(plan: Plan, device: Any) -> Any:
+    """Keep float64 off a TPU, which emulates it and takes minutes to compile it."""
+    on_host = plan.double and device.platform == "tpu"
+    return jax.local_devices(backend="cpu")[0] if on_host else device
+
+
 def lane_count(lane_bytes: int, platform: str, memory: int | None) -> int:
     """Return as many lanes as fit a CPU core's cache, or half an accelerator's memory."""
     if memory is not None and lane_bytes * _COPIES > memory:
@@ -99,8 +105,9 @@ class Program:
     """A plan, compiled for one device. Several threads may run it at once."""
 
     def __init__(self, plan: Plan, device: Any, lanes: int | None = None) -> None:
+        self.device = device = suitable_device(plan, device)
         self.lanes = fit_lanes(plan, device.platform, memory_bytes(device), lanes)
-        self._device, self._double = device, plan.double
+        self._double = plan.double
         self._fuel = 16
         with jax.enable_x64(plan.double):
             params = as_device_types(plan.params)
@@ -119,7 +126,7 @@ class Program:
             queue = as_device_types(Trial(*(field[padded] for field in trials)))
             idle = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._flight)
             flight: Flight
-            flight, queue = jax.device_put((idle, queue), self._device, may_alias=False)
+            flight, queue = jax.device_put((idle, queue), self.device, may_alias=False)
             finished, fuel = 0, self._fuel
             while finished < size:
                 if stop.is_set():

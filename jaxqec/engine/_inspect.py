@@ -5,7 +5,13 @@ from typing import Any
 import jax
 
 from jaxqec.codes._code import Code
-from jaxqec.engine._devices import argument_shapes, as_device_types, fit_lanes, memory_bytes
+from jaxqec.engine._devices import (
+    argument_shapes,
+    as_device_types,
+    fit_lanes,
+    memory_bytes,
+    suitable_device,
+)
 from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import Oracle, pose
 from jaxqec.filters._interface import Filter
@@ -26,8 +32,8 @@ def lower(
     The device may be one of `jax.experimental.topologies`; then give its `memory` in bytes.
     `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
     """
-    device = jax.local_devices()[0] if device is None else device
     chosen = plan(pose(code, noise, estimator, **options))
+    device = suitable_device(chosen, jax.local_devices()[0] if device is None else device)
     lanes = fit_lanes(chosen, device.platform, memory or memory_bytes(device))
     with jax.enable_x64(chosen.double):
         sharding = jax.sharding.SingleDeviceSharding(device)

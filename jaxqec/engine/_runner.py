@@ -148,7 +148,7 @@ class Runner:
                     f"trial {span[place]} ended with {column[place]} among its {name}; "
                     "the filter, policy or noise model lost its numbers"
                 )
-        return Batch(span, columns, 0.0, device.device_kind)
+        return Batch(span, columns, 0.0, self._programs["lifetimes", device].device.device_kind)
 
     def _lifetimes(self, outcome: Outcome) -> np.ndarray:
         cycles = np.add(*outcome.cycles, dtype=np.float64)
