@@ -119,6 +119,7 @@ def test_a_second_process_is_refused(tmp_path):
     assert second.returncode == 2 and "another run" in second.stderr and not shards(tmp_path)
 
 
+@pytest.mark.slow
 def test_four_devices(tmp_path, undisturbed):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
     subprocess.run([*COMMAND, "--trials", "500", "--out", tmp_path], env=environment, check=True)

@@ -46,6 +46,7 @@ def test_pfail(cli):
     )
 
 
+@pytest.mark.slow
 def test_design_gives_each_calibrated_qubit_its_frame(cli, tmp_path):
     t1, t2 = np.random.default_rng(0).uniform([[200], [20]], [[400], [150]], (2, 15))
     np.savetxt(

@@ -25,7 +25,7 @@ NOISE, COARSE = jq.OrientedNoise(1e-2), jq.BlochGrid(10)
         (SMALL, 1e-2, 10, 8192, 424.4, 1.8, 291.4, 3.71, 0.454),
         (SMALL, 1e-2, 30_000, 1024, 645.4, 5.8, 291.4, 3.71, 0.378),
         (SMALL, 1e-3, 30_000, 512, 86_490, 1550, 27_940, 3.80, 0.184),
-        (BCH, 1e-2, 2500, 1024, 3709, 36, 1133.5, 3.99, 0.215),
+        pytest.param(BCH, 1e-2, 2500, 1024, 3709, 36, 1133.5, 3.99, 0.215, marks=pytest.mark.slow),
     ],
 )
 def test_reference_values(code, p, points, trials, lifetime, se, static, best, frobenius):
@@ -74,6 +74,7 @@ def test_lazy_grid_makes_the_decisions_of_the_plain_one(eccentricities, cases):
         np.testing.assert_allclose(lazy["frobenius_errors"], full["frobenius_errors"], atol=1e-12)
 
 
+@pytest.mark.slow
 def test_float32_does_not_drift_over_a_million_errors():
     """Replay a trial's own errors in float64: its last leader must be the true maximum."""
     problem = pose(BCH, jq.OrientedNoise(1e-5), jq.BlochGrid(2500))
@@ -127,6 +128,7 @@ def test_full_size_kernel_matches_numpy(x64):
         assert stats.ks_2samp(feature(matrices), feature(reference)).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_trial_does_not_depend_on_the_number_of_trials_or_lanes():
     many = jq.simulate(SMALL, NOISE, COARSE, trials=1100)
     few = jq.simulate(SMALL, NOISE, COARSE, trials=7)
@@ -137,6 +139,7 @@ def test_a_trial_does_not_depend_on_the_number_of_trials_or_lanes():
     assert not np.array_equal(other.lifetimes, few.lifetimes)
 
 
+@pytest.mark.slow
 def test_errors_cover_at_their_stated_rate_with_the_grid_s_randomness():
     results = [
         jq.simulate(SMALL, jq.OrientedNoise(0.03), COARSE, trials=256, seed=seed)
