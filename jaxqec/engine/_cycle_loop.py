@@ -86,7 +86,11 @@ class CycleLoop:
             frame = product(params.oracle_turn, eigenframe(matrix))
         else:
             belief, frame = self._steer(self.estimator, params, tally, belief, elapsed)
-        counts, hazard = self._draw(params, tally, pauli_shares(matrix, frame), error_word)
+        shares = pauli_shares(matrix, frame)
+        counts, hazard = self._draw(params, tally, shares, error_word)
+        # A frame of NaN would never fail. End its trial with a lifetime that the runner refuses.
+        sound = jnp.isfinite(shares).all()
+        gap, hazard = jnp.where(sound, gap, jnp.nan), jnp.where(sound, hazard, _tally.CERTAIN)
         spent = _tally.spend_one(tally, params.timing, gap, hazard)
         counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
         snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
