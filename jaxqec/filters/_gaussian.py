@@ -29,7 +29,8 @@ _START_VARIANCE = 8 * PAPER_VARIANCE
 class GaussianBelief(NamedTuple):
     mean: Array
     root: Array  # The covariance is root · rootᵀ, so rounding cannot make it indefinite.
-    log_evidence: Array
+    log_evidence: Array  # A rough one, from the measurement variances. It paces exploration.
+    evidence_correction: Array
 
 
 @functools.cache
@@ -56,8 +57,9 @@ def _nearest_physical(matrix: Array) -> Array:
 @lanes_last
 def _measure(belief: GaussianBelief, counts: Array, frame: Array) -> GaussianBelief:
     """Take the three counts in turn, each as a measurement of its axis's share."""
-    mean, root, log_evidence = belief
+    mean, root, log_evidence, correction = belief
     errors = counts[0] + counts[1] + counts[2]
+    all_chances = jnp.zeros_like(errors)
     for count, axis in zip(counts, frame, strict=True):
         slope = share_slope(axis)
         spread = materialise(dot([h[None] for h in slope], root))
@@ -65,7 +67,8 @@ def _measure(belief: GaussianBelief, counts: Array, frame: Array) -> GaussianBel
         towards = materialise(dot(spread[:, None], root.swapaxes(0, 1)))
         # A count's variance is its share. At the edge of the physical set that is zero or
         # less, and would claim certainty; the share's own uncertainty then stands in.
-        noise = jnp.maximum(share(slope, belief.mean), jnp.sqrt(variance + _LEAST_VARIANCE))
+        expected = share(slope, belief.mean)
+        noise = jnp.maximum(expected, jnp.sqrt(variance + _LEAST_VARIANCE))
         noise = materialise(noise)
         total = noise + errors * variance
         # The second factor is Potter's square-root form of the Kalman update.
@@ -78,7 +81,12 @@ def _measure(belief: GaussianBelief, counts: Array, frame: Array) -> GaussianBel
         mean = materialise(mean + towards * step[None])
         root = materialise(root - (shrink[None] * towards)[:, None] * spread[None])
         log_evidence += count * positive_log(jnp.minimum(noise, 1))
-    return GaussianBelief(mean, root, log_evidence)
+        # The chance of this type is the share's mean given that it is positive, which this
+        # approximates: the normal law's tail beyond the physical set holds no channel.
+        chance = materialise(expected + jnp.sqrt(expected**2 + 2 * variance) + 1e-6)
+        correction += count * positive_log(chance / jnp.minimum(noise, 1))
+        all_chances += chance
+    return GaussianBelief(mean, root, log_evidence, correction - errors * positive_log(all_chances))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,7 +115,7 @@ class GaussianFilter(Filter):
             mean = points @ weights
             covariance = (points - mean[:, None]) * weights @ (points - mean[:, None]).T
         root = np.linalg.cholesky(covariance + _LEAST_VARIANCE * np.eye(5))
-        return GaussianBelief(jnp.asarray(mean), jnp.asarray(root), jnp.zeros(()))
+        return GaussianBelief(jnp.asarray(mean), jnp.asarray(root), jnp.zeros(()), jnp.zeros(()))
 
     def predict(self, belief: GaussianBelief, variance: Array, key: Array) -> GaussianBelief:
         """Move both moments exactly: a part of spin l decays as exp(−l(l+1) variance / 2)."""
@@ -133,7 +141,10 @@ class GaussianFilter(Filter):
     def estimate(self, belief: GaussianBelief) -> Estimate:
         mean = _nearest_physical(to_matrix(belief.mean))
         covariance = _cloud.matrix_covariance(product(belief.root, belief.root.T))
-        return Estimate(mean, mean, covariance, belief.log_evidence)
+        return Estimate(mean, mean, covariance, belief.log_evidence + belief.evidence_correction)
+
+    def _experience(self, belief: GaussianBelief) -> Array:
+        return abs(belief.log_evidence)
 
     def sample(self, belief: GaussianBelief, key: Array, temperature: Array) -> Array:
         step = dot(normals(key, (5,)), belief.root.T)

@@ -67,6 +67,9 @@ class Filter(abc.ABC):
     default_policy: Policy | None = None
     """The policy to use if the caller names none; None steers by the posterior mean."""
 
+    # Raised when a built-in filter's trials change, so that stored ones are not extended.
+    _revision = 1
+
     @abc.abstractmethod
     def init(self, key: Array) -> Any:
         """Return the belief before any error."""
@@ -91,5 +94,13 @@ class Filter(abc.ABC):
         raise ValueError(f"Thompson sampling needs {type(self).__name__} to define `sample`")
 
     def frame(self, matrix: Array) -> Array:
-        """Return the frame to use if `matrix` were the truth."""
+        """Return the frame to use if `matrix` were the truth.
+
+        Called directly, this is the eigenframe. In a run or a tracker it is the best frame
+        for the code and decoder, unless a subclass overrides it.
+        """
         return eigenframe(matrix)
+
+    def _experience(self, belief: Any) -> Array:
+        """Return about how many errors the belief has seen."""
+        return abs(self.estimate(belief).log_evidence)

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,7 +23,12 @@ MAX_PARTICLES = 1_000_000
 
 _RESAMPLE_BELOW = 0.5  # Of the particles, as an effective sample size.
 _COLLAPSED_BELOW = 6  # Fewer effective particles cannot span five dimensions.
-_MEMORY = 0.9  # How much of its distance from the mean a particle keeps in a move.
+_MIXES = 4
+_LARGEST_TURN = 1.2  # Radians, roughly. Smaller turns leave too many near copies.
+# Each resampling adds sampling error and thins the posterior's tails. Without widening to match,
+# the truth's mean squared distance from the cloud is up to a tenth more than the cloud predicts.
+_INFLATION = 1.003
+_RESCUE_STEP = 0.5  # Of the cloud's standard deviation.
 _LEAST_VARIANCE = 1e-10
 _DRIFT_LAG = 0.02  # Drift is applied once it would widen the cloud by this fraction.
 
@@ -53,13 +59,33 @@ def _width(points: Array, weights: Array) -> Array:
     return jnp.trace(_cloud.weighted_covariance(points, weights))
 
 
-def _where_physical(proposed: Array, current: Array) -> Array:
-    proposed = materialise(proposed)
-    return materialise(jnp.where(is_physical(proposed)[None, :], proposed, current))
+def _mix_triples(points: Array, key: Array) -> Array:
+    """Turn triples of particles about their centre, which keeps their mean and scatter.
+
+    A triple stays put if one of its particles would become unphysical. Refusing particles one
+    by one would push the cloud off the boundary, until its regions no longer covered.
+    """
+    third = points.shape[1] // 3
+    # Copies of one parent are neighbours, so partners come from different thirds.
+    shifts = (uniforms(subkey(key, 0), (3,)) * third).astype(jnp.int32)
+    a, b, c = materialise(
+        [jnp.roll(points[:, k * third : (k + 1) * third], shifts[k], axis=1) for k in range(3)]
+    )
+    slope = _LARGEST_TURN * (uniforms(subkey(key, 1), (1, third)) - 0.5)
+    cos, sin = materialise(((1 - slope**2) / (1 + slope**2), 2 * slope / (1 + slope**2)))
+    centre = (a + b + c) / 3
+    turned = materialise(
+        [
+            centre + _INFLATION * (cos * (own - centre) + sin * 3**-0.5 * (ahead - behind))
+            for own, ahead, behind in ((a, b, c), (b, c, a), (c, a, b))
+        ]
+    )
+    allowed = materialise(is_physical(turned[0]) & is_physical(turned[1]) & is_physical(turned[2]))
+    moved = [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
+    return jnp.concatenate([*moved, points[:, 3 * third :]], axis=1)
 
 
 def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
-    """Liu and West's move, which keeps the mean and covariance, refused where unphysical."""
     points, weights = belief.points, belief.weights
     equal = jnp.full_like(weights, 1 / len(weights))
     collapsed = effective_sample_size(weights) < _COLLAPSED_BELOW
@@ -67,18 +93,21 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
     parents = _cloud.pick_points(points, systematic_resample(weights, subkey(key, 0), len(weights)))
-    steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
-    mean, width = _cloud.weighted_mean(points, weights)[:, None], jnp.trace(covariance)
-    moved = _MEMORY * parents + (1 - _MEMORY) * mean + (1 - _MEMORY**2) ** 0.5 * steps
-    moved = _where_physical(moved, parents)
-    # Refusals push the cloud off the boundary and narrow it, a little at every move. Left
-    # alone, that makes a 90% region cover 80%.
-    stretch = jnp.sqrt(width / (_width(moved, equal) + _LEAST_VARIANCE))
-    restored = mean + stretch * (moved - moved.mean(1, keepdims=True))
+
+    def scatter(parents: Array) -> Array:
+        steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
+        proposed = materialise(parents + _RESCUE_STEP * steps)
+        return jnp.where(is_physical(proposed)[None, :], proposed, parents)
+
+    moved = jax.lax.cond(collapsed | singular, scatter, lambda parents: parents, parents)
+    if len(weights) >= 3:
+        moved = jax.lax.fori_loop(
+            0, _MIXES, lambda mix, cloud: _mix_triples(cloud, subkey(key, 3, mix)), moved
+        )
     return belief._replace(
-        points=_where_physical(restored, moved),
+        points=moved,
         weights=equal,
-        width=width,
+        width=jnp.trace(covariance),
         recoveries=belief.recoveries + (collapsed | singular),
     )
 
@@ -110,6 +139,7 @@ class ParticleFilter(Filter):
     prior: Prior | None = None
 
     default_policy = Thompson()
+    _revision = 2
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -47,7 +47,7 @@ class Thompson:
             checks.assign(self, **{name: checks.non_negative(name, getattr(self, name))})
 
     def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
-        seen = 1 + abs(estimator.estimate(belief).log_evidence)
+        seen = 1 + estimator._experience(belief)
         scale = self.temperature * seen / (seen + self.warm_up)
         return estimator.frame(estimator.sample(belief, key, scale))
 
