@@ -4,7 +4,7 @@ VENV ?= .venv
 SIZE ?= reduced
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-all lint paper bench
+.PHONY: demo test test-slow test-all lint paper bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxqec run
@@ -12,8 +12,10 @@ demo: $(VENV)/has-core
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
 
-test-all: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist loadfile
+test-slow: $(VENV)/has-test
+	$(BIN)/pytest -q -n auto --dist worksteal -m slow $(TESTS)
+
+test-all: test test-slow
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

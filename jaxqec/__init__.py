@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from jaxqec.geometry._frames import pauli_shares as pauli_shares
     from jaxqec.geometry._rotations import unitary as unitary
     from jaxqec.io._calibration import read_calibration as read_calibration
-    from jaxqec.io._matrices import read_code as read_code
+    from jaxqec.io._codes import read_code as read_code
     from jaxqec.io._records import read_syndromes as read_syndromes
     from jaxqec.noise._channel import Channel as Channel
     from jaxqec.noise._dephasing import DephasingNoise as DephasingNoise
@@ -77,7 +77,7 @@ _HOMES = {
     "lower": "engine._inspect",
     "pauli_shares": "geometry._frames",
     "read_calibration": "io._calibration",
-    "read_code": "io._matrices",
+    "read_code": "io._codes",
     "read_syndromes": "io._records",
     "record": "engine._trajectory",
     "simulate": "campaign._simulate",

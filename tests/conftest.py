@@ -1,9 +1,12 @@
 import os
+import signal
 
 import hypothesis
 import jax
 import pytest
 
+# Started in the background, this process and the commands that it runs would ignore Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, database=None
@@ -16,7 +19,8 @@ def shared_compilation_cache(tmp_path_factory):
     """Let test workers and the commands that they start share compiled programs."""
     base = tmp_path_factory.getbasetemp()
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
-    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(base / "compiled"))
+    cache = os.environ.get("JAXQEC_TEST_CACHE", str(base / "compiled"))
+    cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
     jax.config.update("jax_compilation_cache_dir", cache)
 
 

@@ -39,6 +39,11 @@ def draw_qubits(rng, rates, n):
     return kind[..., None] == np.arange(3)
 
 
+def syndromes(code, rates, rng):
+    x, y, z = np.moveaxis(draw_qubits(rng, rates, code.n).astype(np.uint8), -1, 0)
+    return np.hstack([(z + y) @ code.hx.T, (x + y) @ code.hz.T]) % 2
+
+
 def counting_fails(code, weights):
     x, y, z = weights.T
     return (x + y > (code.dx - 1) // 2) | (z + y > (code.dz - 1) // 2)
@@ -80,12 +85,12 @@ def oriented(code, p, eccentricities, points, trials, rng, drift=0.0):
     return lifetimes, error_cycles, np.linalg.norm(estimates - truth, axis=(1, 2))
 
 
-def dephasing(code, p, cells, trials, rng, drift=0.0):
+def dephasing(code, p, cells, trials, rng, drift=0.0, tilt=0.0):
     """Return lifetimes and error cycles. The drift's standard deviation must span a cell."""
     truth, estimate = rng.uniform(0, np.pi, trials), np.zeros(trials, int)
     belief, error_cycles = np.ones((trials, cells)), np.zeros(trials)
     centres = np.arange(cells) * np.pi / cells
-    within = centres[:, None] + (np.arange(16) - 7.5) / 16 * np.pi / cells
+    within = centres[:, None] + (np.arange(16) - 7.5) / 16 * np.pi / cells - tilt
     x, z = np.mgrid[: code.dx, : code.dz][..., None, None]
     likelihoods = (np.cos(within) ** (2 * x) * np.sin(within) ** (2 * z)).mean(-1)
     apart = centres[:, None, None] - centres[:, None] + np.pi * np.arange(-3, 4)
@@ -96,7 +101,7 @@ def dephasing(code, p, cells, trials, rng, drift=0.0):
             truth[alive] += rng.normal(0, drift**0.5, len(alive))
             belief[alive] = belief[alive] @ kernel
         estimate[alive] = belief[alive].argmax(1)
-        leak = np.sin(truth[alive] - centres[estimate[alive]]) ** 2
+        leak = np.sin(truth[alive] - centres[estimate[alive]] - tilt) ** 2
         weights = draw_qubits(rng, p * np.stack([1 - leak, 0 * leak, leak], 1), code.n).sum(1)
         failed = counting_fails(code, weights)
         error_cycles[alive] += weights.any(1)

@@ -11,6 +11,7 @@ from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import pose
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_lowers_cleanly(name):
     noise, estimator, options = PROGRAMS[name]

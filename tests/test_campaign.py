@@ -2,6 +2,7 @@
 
 import csv
 import errno
+import io
 import json
 import os
 import shutil
@@ -14,37 +15,18 @@ from pathlib import Path
 import numpy as np
 import pytest
 import sinter
+from runs import COMMAND, PROBLEM, assert_same_trials, shards, wait_for
 
 import jaxqec as jq
 from jaxqec.campaign._store import Store
 
 TRIALS = 12_000
-PROBLEM = (jq.Code(15, 1, 7, 3), jq.OrientedNoise(1e-2), jq.BlochGrid(10))
-COMMAND = [sys.executable, "-m", "jaxqec", "run", "--points", "10", "--json"]
 FIXTURE = Path(__file__).parent / "fixtures" / "runs-v1"
 
 
 @pytest.fixture(scope="module")
 def undisturbed():
     return jq.simulate(*PROBLEM, trials=TRIALS)
-
-
-def assert_same_trials(result, undisturbed):
-    for name in ("lifetimes", "error_cycles", "frobenius_errors"):
-        np.testing.assert_array_equal(
-            getattr(result, name), getattr(undisturbed, name)[: result.trials]
-        )
-
-
-def shards(directory):
-    return sorted(directory.glob("*/*.npz"))
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def test_kill_and_interrupt_then_resume(tmp_path, undisturbed):
@@ -127,35 +109,6 @@ def test_four_devices(tmp_path, undisturbed):
     assert_same_trials(jq.load_results(tmp_path)[0], undisturbed)
 
 
-def test_a_cluster_that_loses_a_worker(tmp_path, undisturbed):
-    from distributed import Client, LocalCluster
-
-    loopback = {
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        Client(cluster) as client,
-    ):
-        victim = min(client.run(os.getpid).values())
-        arguments = [
-            "--trials",
-            str(TRIALS),
-            "--out",
-            tmp_path,
-            "--scheduler",
-            cluster.scheduler_address,
-        ]
-        with subprocess.Popen([*COMMAND, *arguments], stdout=subprocess.PIPE) as process:
-            wait_for(lambda: shards(tmp_path) or process.poll() is not None)
-            os.kill(victim, signal.SIGKILL)
-            assert len(shards(tmp_path)) < 12
-            assert json.loads(process.communicate(timeout=200)[0])["trials"] == TRIALS
-    assert_same_trials(jq.load_results(tmp_path)[0], undisturbed)
-
-
 def test_target_error():
     result = jq.simulate(*PROBLEM, target_error=0.015)
     assert result.trials > 1000 and 0.008 < result.lifetime_se / result.lifetime <= 0.015
@@ -208,3 +161,113 @@ def test_names_stay_text_and_all_censored_trials_plot(tmp_path):
     jq.plot.summary(result).savefig(tmp_path / "a.png")
     write_csv([result], tmp_path / "a.csv")
     assert ",'=SUM" in (tmp_path / "a.csv").read_text()
+
+
+def test_labels_and_metadata_tell_any_two_problems_apart():
+    from jaxqec.engine._labels import labels
+    from jaxqec.engine._problem import describe, pose
+
+    noises = [jq.OrientedNoise(0.01, (0.7 + x, 0.2 - x, 0.1)) for x in (0, 1e-6, 2e-6, 0.1)]
+    noises += [jq.GivenNoise(jq.Channel.from_rates(x)) for x in np.eye(3) / 100]
+    priors = [jq.Prior([np.diag(x)]) for x in np.eye(3)]
+    filters = [jq.BlochGrid(10), jq.BlochGrid(11), jq.GaussianFilter(drift=0), jq.GaussianFilter()]
+    filters += [jq.GaussianFilter(prior=prior) for prior in priors]
+    options = [{}, {"max_cycles": 5}, {"precision": "float64"}, {"decoder": "lookup"}]
+    options += [{"policy": jq.Thompson(1)}, {"policy": jq.Thompson(1, warm_up=5)}]
+    problems = [
+        describe(pose(PROBLEM[0], noise, estimator, **chosen))
+        for noise in noises
+        for estimator in filters
+        for chosen in options
+    ]
+    assert len({tuple(labels(problem).values()) for problem in problems}) == len(problems)
+
+
+def test_sinter_never_counts_a_trial_twice(tmp_path, cli):
+    for name, trials, seed in (("a", 20, 0), ("b", 40, 0), ("c", 40, 0), ("d", 30, 1)):
+        jq.simulate(*PROBLEM, trials=trials, seed=seed, out=tmp_path / name)
+        cli("report", tmp_path / name, "--sinter", tmp_path / f"{name}.csv")
+    a, b, c, d = sorted(tmp_path.glob("*.csv"))
+    for overlapping in ((a, b), (b, c)):
+        with pytest.raises(ValueError, match="jaxqec report"):
+            sinter.read_stats_from_csv_files(*overlapping)
+    apart = sinter.read_stats_from_csv_files(b, d)
+    assert sum(row.errors for row in apart) == 70
+    metadata = apart[0].json_metadata
+    assert (metadata["points"], metadata["eccentricities"]) == (10, [0.7, 0.2, 0.1])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_results_print_on_any_console(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    print(*jq.load_results(FIXTURE), flush=True)
+    assert b"at least" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.parametrize("number", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_a_file_system_without_flock(tmp_path, monkeypatch, number):
+    def unsupported(*_):
+        raise OSError(number, os.strerror(number))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    with Store(tmp_path).locked(), pytest.raises(ValueError, match=r"another run.*\.writing"):
+        jq.simulate(*PROBLEM, trials=20, out=tmp_path)
+    assert jq.simulate(*PROBLEM, trials=20, out=tmp_path).trials == 20
+
+
+@pytest.mark.slow
+def test_jax_s_settings_do_not_change_the_trials():
+    script = """
+import jaxqec as jq
+for noise, estimator in (
+    (jq.OrientedNoise(1e-2), jq.BlochGrid(10)),
+    (jq.DephasingNoise(1e-3), None),
+    (jq.OrientedNoise(3e-2, (1, 0, 0), drift=1e-3), jq.GaussianFilter()),
+):
+    result = jq.simulate("15,1,7/3", noise, estimator, trials=32)
+    print(result.lifetimes, result.error_cycles, result.static_lifetime, result.oracle_lifetime)
+tracker = jq.Tracker("steane-7")
+tracker.update([1, 0, 0, 0, 0, 0])
+print(tracker.frame)
+"""
+    unusual = {
+        "JAX_THREEFRY_PARTITIONABLE": "0",
+        "JAX_NUMPY_DTYPE_PROMOTION": "strict",
+        "JAX_DISABLE_JIT": "1",
+        "JAX_ENABLE_X64": "1",
+    }
+    usual, changed = (
+        subprocess.check_output([sys.executable, "-c", script], env=os.environ | settings)
+        for settings in ({}, unusual)
+    )
+    assert usual == changed
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "proc/self/cgroup": "0::/job/step",
+            "job/cpu.max": "50000 100000",
+            "job/step/cpu.max": "max 100000",
+            "job/memory.max": "1000000",
+        },
+        {
+            "proc/self/cgroup": "2:cpu,cpuacct:/host/path\n1:memory:/host/path",
+            "cpu,cpuacct/cpu.cfs_quota_us": "100000",
+            "cpu,cpuacct/cpu.cfs_period_us": "100000",
+            "memory/memory.limit_in_bytes": "1000000",
+        },
+    ],
+    ids=["v2", "v1"],
+)
+def test_a_container_s_limits_count(tmp_path, monkeypatch, files):
+    from jaxqec._support import machine
+
+    for name, text in files.items():
+        path = tmp_path / ("" if name.startswith("proc") else "sys/fs/cgroup") / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text(text)
+    monkeypatch.setattr(machine, "_ROOT", tmp_path)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+    assert (machine.cores(), machine.host_memory()) == (1, 1_000_000)

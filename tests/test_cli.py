@@ -105,3 +105,14 @@ def test_help_does_not_import_jax():
     command = [sys.executable, "-X", "importtime", "-m", "jaxqec", "run", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)
     assert "--target-error" in done.stdout and "numpy" not in done.stderr
+
+
+def test_a_repeated_flag_adds_up_or_warns(capsys):
+    from jaxqec.cli._arguments import parser
+
+    line = "run --p 1e-2 --estimator smc --p 2e-2 3e-2 --estimator oracle --trials 5 --trials 6"
+    run = parser().parse_args(line.split())
+    assert (run.p, run.estimator, run.trials) == ([1e-2, 2e-2, 3e-2], ["smc", "oracle"], 6)
+    assert "--trials is given again" in capsys.readouterr().err
+    design = parser().parse_args(["design", "--qubits", "0-2,20", "--qubits", "7-5"])
+    assert design.qubits == [0, 1, 2, 20, 7, 6, 5]

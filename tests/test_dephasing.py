@@ -50,7 +50,7 @@ def test_refining_grid_reaches_distance_seven():
     ("code", "p", "cells", "drift"),
     [
         (SMALL, 0.06, 64, 0.01),
-        (jq.Code(15, 1, 9, 5), 0.15, 8, 0),
+        pytest.param(jq.Code(15, 1, 9, 5), 0.15, 8, 0, marks=pytest.mark.slow),
         pytest.param(jq.Code(9, 1, 5, 1), 0.1, 8, 0, marks=pytest.mark.slow),
     ],
 )

@@ -9,6 +9,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))], ids=lambda x: x.name
 )
@@ -30,6 +31,7 @@ def test_links_lead_somewhere_and_commands_parse():
             assert parser().parse_args(command.split()).command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted({x.stem for x in (ROOT / "experiments").glob("*.py")} - {"common", "run_all"})
 )

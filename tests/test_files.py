@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 from scipy import io, sparse
@@ -5,6 +7,7 @@ from scipy import io, sparse
 import jaxqec as jq
 
 CODE = jq.Code.parse("surface-3x2")
+MARKET = "%%MatrixMarket matrix coordinate integer general\n"
 
 
 def alist(path, matrix):
@@ -34,7 +37,8 @@ def text(separator, header="", encoding="utf-8"):
         ("npy", np.save),
         ("npz", np.savez),
         ("npz", lambda path, matrix: sparse.save_npz(path, sparse.csr_array(matrix))),
-        ("mtx", lambda path, matrix: io.mmwrite(path, sparse.coo_array(matrix.astype(int) * 3))),
+        ("mtx", lambda path, matrix: io.mmwrite(path, sparse.coo_array(matrix.astype(int)))),
+        ("alist", lambda path, matrix: alist(path, matrix.T)),
         ("alist", alist),
         ("txt", np.savetxt),
         ("txt", text("")),
@@ -69,6 +73,13 @@ def test_check_matrices_in_every_format(tmp_path, suffix, write):
         ),
         ("a.mtx", "%%MatrixMarket matrix coordinate integer general\n999999 999999 0\n", "limit"),
         ("a.alist", "3 1\n1 2\n1 1 0\n2\n1\n", "not a whole alist"),
+        ("a.alist", "2 1\n2 2\n2 0\n2\n1 1\n1 1\n", "repeated entry"),
+        ("a.mtx", f"{MARKET}% Field: GF(3)\n1 2 1\n1 1 1\n", r"field is GF\(3\)"),
+        ("a.mtx", f"{MARKET}% Field: GF(2^2)\n1 2 1\n1 1 1\n", "only binary"),
+        ("a.mtx", f"{MARKET}% Field: GF(2)\n1 2 1\n1 1 0.5\n", "holds 0.5"),
+        ("a.mtx", f"{MARKET}1 2 1\n1 1 1,5\n", "not an entry"),
+        ("a.mtx", f"{MARKET}1 2 2\n1 2 1\n1 2 1\n", "repeated entry at row 1, column 2"),
+        ("a.csv", "a,b,a\n1,1,0\n", "name of its own"),
     ],
 )
 def test_bad_matrices(tmp_path, name, content, message):
@@ -113,7 +124,6 @@ def test_calibration_as_spreadsheets_save_it(tmp_path, content, encoding):
     ("content", "message"),
     [
         ("qubit,t1_us,t2_us\n0,100,50\n1,,50\n", r"line 3 \(qubit 1\): T1 is missing"),
-        ("qubit,t1_us,t2_us\n0,100,201\n", "line 2.*exceeds 2·T1"),
         ("qubit,t1_us,t2_us\n0,100,50\n0,100,50\n", "second row"),
         ("qubit,t1_us,t2_us\n0,100,5,50,5\n", "decimal comma"),
         ("qubit;t1_us;t2_us\n0;1,234;50\n", "decimal or a thousands"),
@@ -125,3 +135,97 @@ def test_bad_calibration(tmp_path, content, message):
     (tmp_path / "c.csv").write_text(content)
     with pytest.raises(ValueError, match=message):
         jq.read_calibration(tmp_path / "c.csv", cycle_time=1e-6)
+
+
+def test_entries_are_never_reduced_silently(tmp_path):
+    io.mmwrite(tmp_path / "hx.mtx", sparse.coo_array(CODE.hx.astype(int) * 3))
+    np.save(tmp_path / "hz.npy", CODE.hz)
+    with pytest.warns(UserWarning, match="holds 3 in row 1.*modulo 2"):
+        assert jq.read_code(tmp_path / "hx.mtx", tmp_path / "hz.npy") == CODE
+    twice = sparse.coo_array(([1, 1], ([0, 0], [1, 1])), shape=(1, 2))
+    sparse.save_npz(tmp_path / "twice.npz", twice)
+    with pytest.raises(ValueError, match="repeated entry"):
+        jq.read_code(tmp_path / "twice.npz", tmp_path / "hz.npy")
+
+
+def test_two_alists_may_differ_in_their_order(tmp_path):
+    code = jq.Code.parse("surface-5x3")
+    alist(tmp_path / "hx.alist", code.hx.T)
+    alist(tmp_path / "hz.alist", code.hz)
+    assert jq.read_code(tmp_path / "hx.alist", tmp_path / "hz.alist") == code
+
+
+@pytest.mark.parametrize("names", [[f"q{i}" for i in range(15)], list("abcdefghijklmno")])
+def test_a_matrix_s_columns_are_matched_by_name(tmp_path, names):
+    code, order = jq.Code.parse("surface-5x3"), np.random.default_rng(0).permutation(15)
+    text(",", ",".join(names) + "\n")(tmp_path / "hx.csv", code.hx)
+    text(",", ",".join(np.array(names)[order]) + "\n")(tmp_path / "hz.csv", code.hz[:, order])
+    assert jq.read_code(tmp_path / "hx.csv", tmp_path / "hz.csv") == code
+
+
+def test_a_code_in_one_file(tmp_path, cli):
+    supports = [[np.flatnonzero(row).tolist() for row in h] for h in (CODE.hx, CODE.hz)]
+    document = {"name": "mine", "checks": dict(zip("XZ", supports, strict=True))}
+    (tmp_path / "c.json").write_text(json.dumps(document), "utf-16")
+    strings = [
+        " ".join(np.where(row, a, "I"))
+        for a, h in zip("XZ", (CODE.hx, CODE.hz), strict=True)
+        for row in h
+    ]
+    (tmp_path / "c.txt").write_text("\n".join(["My code", "# stabilizers", *strings, ""]))
+    np.savez(tmp_path / "c.npz", hx=CODE.hx, hz=CODE.hz)
+    for name in ("c.json", "c.txt", "c.npz"):
+        assert jq.read_code(tmp_path / name) == CODE
+        assert json.loads(cli("code", "--code", tmp_path / name, "--json")[1])["code"] == str(CODE)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ('{"checks": {"X": [[0, 1, 1]], "Z": [[0, 1]]}}', "repeated qubit"),
+        ('{"n": 4, "checks": {"X": [[1, 2, 3, 4]], "Z": [[1, 2, 3, 4]]}}', "count from 0"),
+        ('{"checks": {"X": [[1, 2, 3, 4]], "Z": [[1, 2, 3, 4]]}}', "count from 0"),
+        ('{"checks": {"X": [[0, 0.5]], "Z": []}}', "whole number"),
+        ('{"checks": {"X": [[0, 1]]}}', "`X` and `Z`"),
+        ('{"checks": ', "not valid JSON"),
+        ("XXQX\nZZZZ\n", "line 1"),
+        ("XZZXI\nIXZZX\n", "not a CSS"),
+        ("1 1 0\n0 1 1\n", "--hx"),
+    ],
+)
+def test_bad_code_files(tmp_path, content, message):
+    (tmp_path / "c").write_text(content)
+    with pytest.raises(ValueError, match=message):
+        jq.read_code(tmp_path / "c")
+
+
+CHIP = {0: (210, 95), 1: (88, 190), 2: (305, 41), 3: (None, None), 4: (150, 160)}
+
+
+def chip_table(path):
+    rows = [
+        f'"{q or ""}","{t1 or ""}","{t2 or ""}","1:0.3;\n2:0.4"' for q, (t1, t2) in CHIP.items()
+    ]
+    path.write_text("\n".join(['"Qubit","T1 (?s)","T2 (Âµs)","CZ error "', *rows]), "utf-8")
+
+
+def chip_properties(path):
+    qubits = [
+        [{"name": "T1", "unit": "us", "value": t1}, {"name": "T2", "unit": "ns", "value": 1e3 * t2}]
+        if t1
+        else [{"name": "frequency", "unit": "GHz", "value": 5}]
+        for t1, t2 in CHIP.values()
+    ]
+    path.write_text(json.dumps({"backend_name": "made up", "qubits": qubits}))
+
+
+@pytest.mark.parametrize("write", [chip_table, chip_properties])
+def test_qubits_are_chosen_from_a_whole_chip(tmp_path, write):
+    write(path := tmp_path / "chip")
+    with pytest.warns(UserWarning, match="qubit 1's T2 of 190 µs .* lowered to 176"):
+        channel = jq.read_calibration(path, cycle_time=1e-6, qubits=[4, 0, 1])
+    expected = jq.Channel.from_t1_t2([150, 210, 88], [160, 95, 176], 1)
+    np.testing.assert_allclose(channel.rates(), expected.rates())
+    for qubits, message in (([2, 3], "qubit 3.*no T1"), ([0, 0], "twice"), ([9], "no qubit 9")):
+        with pytest.raises(ValueError, match=message):
+            jq.read_calibration(path, cycle_time=1e-6, qubits=qubits)

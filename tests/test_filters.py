@@ -6,7 +6,7 @@ import numpy as np
 import plain
 import pytest
 from inside import run_engine
-from scipy import stats
+from scipy import special, stats
 
 import jaxqec as jq
 from jaxqec.engine._problem import pose
@@ -188,3 +188,29 @@ class Broken(jq.Filter):
 def test_a_filter_that_loses_its_numbers_stops_the_run():
     with pytest.raises(FloatingPointError, match="lost its numbers"):
         jq.simulate(SMALL, jq.OrientedNoise(1e-2), Broken(), trials=10)
+
+
+def test_gaussian_evidence_is_that_of_its_own_prior_on_physical_channels():
+    rng = np.random.default_rng(1)
+    estimator = jq.GaussianFilter(prior=jq.Prior(plain.paper_prior(rng, 5000)[0]))
+    noise = rng.normal(0, (2 / 45) ** 0.5, (40_000, 3, 3))
+    noise = (noise + noise.mT) / 2
+    matrices = noise + np.eye(3) * (1 - np.trace(noise, 0, 1, 2))[:, None, None] / 3
+    matrices = matrices[np.linalg.eigvalsh(matrices)[:, 0] > 0]
+
+    @jax.jit
+    def evidence(counts, frames):
+        def step(belief, cycle):
+            return estimator.update(belief, *cycle, KEY), None
+
+        return estimator.estimate(jax.lax.scan(step, estimator.init(KEY), (counts, frames))[0])[3]
+
+    gaps = []
+    for truth in matrices[:30]:
+        frames = plain.haar(rng, 100)
+        counts = rng.multinomial(1, plain.shares(truth, frames)).astype(float)
+        axes = np.einsum("ta,tai->ti", counts, frames)
+        outer = (axes[:, :, None] * axes[:, None]).reshape(-1, 9)
+        logs = np.log(matrices[30:].reshape(-1, 9) @ outer.T).sum(1)
+        gaps.append(evidence(counts, frames) - special.logsumexp(logs, b=1 / len(logs)))
+    assert abs(np.mean(gaps)) < 0.3 and np.std(gaps) < 0.6

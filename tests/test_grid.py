@@ -52,11 +52,12 @@ def test_engine_matches_a_simulation_of_every_qubit_in_every_cycle():
     assert stats.ks_2samp(result.lifetimes, lifetimes).pvalue > 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("eccentricities", "cases"),
     [
         ((0.7, 0.2, 0.1), [(1e-2, 1000), (3e-4, 8)]),
-        pytest.param((0.998, 0.001, 0.001), [(2e-2, 48)], marks=pytest.mark.slow),
+        ((0.998, 0.001, 0.001), [(2e-2, 48)]),
     ],
 )
 def test_lazy_grid_makes_the_decisions_of_the_plain_one(eccentricities, cases):

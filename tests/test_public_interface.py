@@ -1,6 +1,7 @@
 """What is listed in fixtures/public.txt is released: add to it, but change and remove nothing."""
 
 import argparse
+import ast
 import dataclasses
 import inspect
 import subprocess
@@ -50,9 +51,38 @@ def public_interface():
             )
 
 
-def test_names_and_signatures_are_pinned():
-    pinned = (Path(__file__).parent / "fixtures" / "public.txt").read_text().splitlines()
-    assert list(public_interface()) == pinned
+def parameters(line):
+    """Return each parameter's name, default and whether it is positional, from a signature."""
+    tree = ast.parse(f"def f{line[line.index('(') :]}: pass").body[0].args
+    defaults = [None] * (len(tree.args) - len(tree.defaults)) + tree.defaults + tree.kw_defaults
+    return [
+        (x.arg, default and ast.unparse(default), x in tree.args)
+        for x, default in zip(tree.args + tree.kwonlyargs, defaults, strict=True)
+    ]
+
+
+def still_works(released, now):
+    """A release may add choices, defaults, and parameters that have one."""
+    if "(" not in released:
+        return set(released.split()) <= set(now.split())
+    old, new = parameters(released), {name: rest for name, *rest in parameters(now)}
+    positional = [name for name, _, is_positional in old if is_positional]
+    return (
+        [name for name in new if new[name][1]][: len(positional)] == positional
+        and all(name in new and default in (None, new[name][0]) for name, default, _ in old)
+        and all(new[name][0] for name in set(new) - {name for name, *_ in old})
+        and ("**" in now or "**" not in released)
+    )
+
+
+def test_every_released_name_and_signature_still_works():
+    def name(line):
+        return " ".join(line.split("(")[0].split()[:3])
+
+    current = {name(line): line for line in public_interface()}
+    for line in (Path(__file__).parent / "fixtures" / "public.txt").read_text().splitlines():
+        assert still_works(line, current[name(line)]), line
+    assert not still_works("f(a, b=1)", "f(a, b=2)") and not still_works("f(a)", "f(a, b)")
 
 
 def test_the_user_s_jax_configuration_is_left_alone():

@@ -5,6 +5,7 @@ import numpy as np
 import plain
 import pytest
 import stim
+from plain import syndromes
 
 import jaxqec as jq
 from jaxqec.tracking import _likelihood
@@ -25,11 +26,6 @@ def stim_sampler(code, rates):
     return stim.Circuit("\n".join([measure, noise, measure, *detectors])).compile_detector_sampler(
         seed=0
     )
-
-
-def syndromes(code, rates, rng):
-    x, y, z = np.moveaxis(plain.draw_qubits(rng, rates, code.n).astype(np.uint8), -1, 0)
-    return np.hstack([(z + y) @ code.hx.T, (x + y) @ code.hz.T]) % 2
 
 
 @pytest.mark.parametrize(
@@ -104,7 +100,7 @@ def test_a_block_is_its_cycles_and_a_saved_tracker_carries_on(tmp_path):
 @pytest.mark.core
 def test_a_tracker_saved_in_format_one_opens():
     tracker = jq.Tracker.load(Path(__file__).parent / "fixtures" / "tracker-v1.npz")
-    assert tracker.cycles == 3000
+    assert tracker.cycles == 3000 and tracker.fit().fits
     np.testing.assert_allclose(tracker.fit().rates, RATES, atol=4 * tracker.fit().rates_se.max())
     np.testing.assert_allclose(np.diag(tracker.estimate().mean), (0.7, 0.1, 0.2), atol=0.1)
 
@@ -114,6 +110,9 @@ def test_bad_input_changes_nothing(tmp_path):
     for bad, frames, message in [
         (np.zeros(13), None, "14 bits"),
         (np.full((2, 14), 2), None, "zeros and ones"),
+        ([None] * 14, None, "holds None"),
+        ([""] * 14, None, "zeros and ones"),
+        (np.ma.masked_equal(np.zeros(14), 0), None, "masked"),
         (np.zeros((2, 14)), np.ones((3, 3)), "rotation"),
         (np.zeros((2, 14)), np.tile(np.eye(3), (3, 1, 1)), "one for each cycle"),
     ]:

@@ -1,7 +1,8 @@
 """Double precision for plain numbers, without touching the user's JAX configuration."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import ModuleType
 from typing import Any, ParamSpec, TypeVar
 
@@ -31,15 +32,28 @@ def array_library(*values: Any) -> ModuleType:
     return jnp if has_jax_arrays(values) else np
 
 
+@contextlib.contextmanager
+def own_settings(double: bool) -> Iterator[None]:
+    """In this thread, set aside the user's JAX settings that would change or break a result."""
+    with (
+        jax.enable_x64(double),
+        jax.disable_jit(False),
+        jax.threefry_partitionable(True),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
+
+
 def follows_inputs(function: Callable[P, T]) -> Callable[P, T]:
     """Run on JAX arrays in their own type; run on anything else in float64, and return NumPy."""
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
         if has_jax_arrays(args, kwargs):
-            return function(*args, **kwargs)
+            with jax.numpy_dtype_promotion("standard"):
+                return function(*args, **kwargs)
         # eval_context steps out of an enclosing `jit`, where x64 must not be switched.
-        with jax.core.eval_context(), jax.enable_x64(True):
+        with jax.core.eval_context(), own_settings(double=True):
             return jax.tree.map(lambda leaf: np.asarray(leaf)[()], function(*args, **kwargs))
 
     return wrapper

@@ -20,6 +20,7 @@ from jaxqec.analysis._scaled import (
     total,
     unit_power,
 )
+from jaxqec.codes._code import Code
 
 MAX_TERMS = 4_000_000
 MOST_WRITTEN_OUT = 31  # Qubits. Longer polynomials compile slowly, and overflow float32.
@@ -113,6 +114,22 @@ def written_out(n: int, tx: int, tz: int, rates: Any) -> Any:
     log_coefficients, exponents = failing_terms(n, max(tx, tz), min(tx, tz))
     powers = map(tuple, exponents.T.tolist())
     return nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0)
+
+
+def host_log_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
+    """Return the logarithm of `identical_qubits` in NumPy, for rates with any leading axes."""
+    x, y, z = np.moveaxis(rates if code.tx >= code.tz else rates[..., ::-1], -1, 0)
+    bases = np.stack([x, y, z, y + z, 1 - (x + y + z), 1 - (y + z)], axis=-1)
+    log_coefficients, exponents = failing_terms(
+        code.n, max(code.tx, code.tz), min(code.tx, code.tz)
+    )
+    return log_sum_exp(log_coefficients + np.log(np.maximum(bases, 1e-300)) @ exponents)
+
+
+def log_sum_exp(logs: np.ndarray) -> np.ndarray:
+    """Return log Σ exp along the last axis."""
+    top = logs.max(-1, keepdims=True)
+    return top[..., 0] + np.log(np.exp(logs - top).sum(-1))
 
 
 def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support import checks
-from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs
+from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, own_settings
 from jaxqec.analysis._counting import MOST_WRITTEN_OUT, identical_qubits, unlike_qubits, written_out
 from jaxqec.analysis._decoded import check_size, decoded
 from jaxqec.analysis._scaled import Scaled
@@ -110,7 +110,7 @@ def p_fail_and_gradient(
         scaled = failure(code, rates, decoder)
         return scaled.mantissa, scaled
 
-    with jax.enable_x64(True):
+    with own_settings(double=True):
         values = _checked_rates(code, rates, decoder, per_qubit=False)
         # Forward mode, as a decoder's table is too large to keep for every qubit.
         slope, scaled = jax.device_get(jax.jit(jax.jacfwd(mantissa, has_aux=True))(values))

@@ -1,41 +1,67 @@
 """Batches on a Dask cluster. Results return to the client, so workers need no disk."""
 
-import functools
-import itertools
-import threading
+import contextlib
+import math
 import time
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
-import jax
-
+from jaxqec.campaign import _worker
+from jaxqec.engine._plan import Plan
 from jaxqec.engine._problem import Problem
-from jaxqec.engine._runner import Batch, Runner, plans_for
+from jaxqec.engine._runner import Batch, batch_size
 
-_compiling = threading.Lock()
-_turn = itertools.count()
-
-
-@functools.lru_cache(maxsize=32)
-def _runner(problem: Problem, device: Any) -> Runner:
-    return Runner(problem, plans_for(problem), [device])
+_MUST_MATCH = ("jaxqec", "jax", "jaxlib")
+_BATCHES_PER_THREAD = 2  # One that runs, and one that waits.
+_SECONDS_PER_COUNT = 1.0  # Of the workers.
 
 
-def _prepare(problem: Problem) -> list[Runner]:
-    with _compiling:
-        return [_runner(problem, device) for device in jax.local_devices()]
+def _self_contained_task() -> Callable:
+    """Return a function that Dask sends by value, so that its scheduler needs no jaxqec."""
+
+    def jaxqec(versions: dict[str, str], call: bytes) -> Any:
+        import importlib
+        import pickle
+
+        from distributed import get_worker
+
+        for name, wanted in versions.items():
+            try:
+                found = f"{name} {importlib.import_module(name).__version__}"
+            except ImportError:
+                found = f"no {name}"
+            if found != f"{name} {wanted}":
+                raise ValueError(
+                    f"the worker at {get_worker().address} has {found}, but this client has "
+                    f"{name} {wanted}; other versions give other trials, so install the same on all"
+                )
+        function, arguments = pickle.loads(call)  # From this run's own client.
+        return function(*arguments)
+
+    return jaxqec
 
 
-def _run_batch(problem: Problem, seed: int, span: range) -> Batch:
-    """Use one thread and one device; Dask runs as many of these as the worker has threads."""
-    runners = _prepare(problem)
-    (batch,) = runners[next(_turn) % len(runners)].batches(seed, [span])
-    return batch
+@contextlib.contextmanager
+def _explained() -> Iterator[None]:
+    """Turn a failure of the cluster into one error that says what to do."""
+    from distributed import KilledWorker
+    from distributed.client import ClosedClientError
 
-
-def _warm_up(problem: Problem) -> tuple[int, int]:
-    return _prepare(problem)[0].lanes
+    try:
+        yield
+    except KilledWorker as error:
+        raise ConnectionError(
+            "a batch of trials killed every Dask worker that tried it, perhaps for lack of memory; "
+            f"see the log of {error.last_worker.address}"
+        ) from error
+    except (OSError, CancelledError, ClosedClientError, ImportError, RuntimeError) as error:
+        raise ConnectionError(
+            f"the Dask cluster failed ({type(error).__name__}: {str(error).strip()}); a stored run "
+            "resumes from its finished trials"
+        ) from error
 
 
 class ClusterRunner:
@@ -43,42 +69,84 @@ class ClusterRunner:
 
     def __init__(self, problem: Problem, client: Any) -> None:
         self._problem, self._client = problem, client
-        threads = client.nthreads()
-        if not threads:
-            warnings.warn("the cluster has no workers yet; waiting for one", stacklevel=1)
-            client.wait_for_workers(1)
-            threads = client.nthreads()
-        warming = [
-            client.submit(_warm_up, problem, workers=[worker], allow_other_workers=True, pure=False)
-            for worker in threads
-        ]
-        self.lanes = min(client.gather(warming), key=lambda lanes: lanes[1])
+        self._versions = {name: _worker.libraries()[name] for name in _MUST_MATCH}
+        self._task = _self_contained_task()
+        self._counted: tuple[float, dict[str, int]] = (-math.inf, {})
+        self.libraries: list[dict[str, str]] = []  # Of the workers that have returned a batch.
+        with _explained():
+            while not self._threads():
+                time.sleep(_SECONDS_PER_COUNT)
+            warming = [
+                self._submit(_worker.warm_up, workers=[worker], allow_other_workers=True)
+                for worker in self._threads()
+            ]
+            self._lanes = min(client.gather(warming), key=lambda lanes: lanes[1])
 
-    def batches(
-        self, seed: int, spans: Sequence[range], report: Callable[[int], None]
+    @property
+    def workers(self) -> int:
+        """The number of threads that the cluster has now."""
+        with _explained():
+            return max(sum(self._threads().values()), 1)
+
+    def _threads(self) -> dict[str, int]:
+        when, threads = self._counted
+        if time.monotonic() - when >= _SECONDS_PER_COUNT:
+            had_some, threads = threads or when == -math.inf, self._client.nthreads()
+            self._counted = time.monotonic(), threads
+            if had_some and not threads:
+                warnings.warn("the cluster has no workers now; waiting for one", stacklevel=1)
+        return self._counted[1]
+
+    def _submit(self, function: Callable, *arguments: Any, **options: Any) -> Any:
+        import cloudpickle
+
+        call = cloudpickle.dumps((function, (self._problem, *arguments)))
+        return self._client.submit(self._task, self._versions, call, pure=False, **options)
+
+    def run(
+        self,
+        seed: int,
+        spans: Sequence[range],
+        plans: dict[str, Plan],
+        report: Callable[[int], None],
     ) -> Iterator[Batch]:
-        """Yield each batch as it finishes. Closing the iterator cancels the rest."""
-        from distributed import as_completed
+        """Yield each batch as it finishes. Closing the iterator stops the workers promptly.
 
-        waiting, arrivals = iter(spans), as_completed(loop=self._client.loop)
-        pending: set[Any] = set()
+        Batches are cut as they are needed, so workers that join late get their share.
+        """
+        from distributed import wait
 
-        def top_up() -> None:
-            room = 4 * max(sum(self._client.nthreads().values()), 1) - len(pending)
-            for span in itertools.islice(waiting, max(room, 0)):
-                future = self._client.submit(_run_batch, self._problem, seed, span, pure=False)
-                pending.add(future)
-                arrivals.add(future)
-
+        waiting, last = deque(spans), time.perf_counter()
+        pending: dict[Any, range] = {}
         try:
-            top_up()
-            last = time.perf_counter()
-            for future in arrivals:
-                batch = future.result()
-                pending.remove(future)
-                top_up()
-                report(len(batch.span))
-                before, last = last, time.perf_counter()
-                yield batch._replace(seconds=last - before)
+            with _explained():
+                while waiting or pending:
+                    while waiting and len(pending) < _BATCHES_PER_THREAD * self.workers:
+                        span = self._cut(waiting, plans)
+                        pending[self._submit(_worker.run_batch, seed, span)] = span
+                    with contextlib.suppress(TimeoutError), self._client.as_current():
+                        wait(list(pending), _SECONDS_PER_COUNT, "FIRST_COMPLETED")
+                    self._threads()
+                    for future in [future for future in pending if future.done()]:
+                        span, returned = pending.pop(future), future.result()
+                        if returned is None:  # Dask cancelled it, and then wanted it after all.
+                            waiting.appendleft(span)
+                            continue
+                        if returned[1] not in self.libraries:
+                            self.libraries.append(returned[1])
+                        report(len(span))
+                        before, last = last, time.perf_counter()
+                        yield returned[0]._replace(seconds=last - before)
         finally:
-            self._client.cancel(list(pending))
+            for future in pending:
+                future.release()
+
+    def _cut(self, waiting: deque[range], plans: dict[str, Plan]) -> range:
+        """Take the next batch, and leave most of the trials for whoever is free later."""
+        lanes, capacity = self._lanes
+        share = math.ceil(sum(map(len, waiting)) / (4 * self.workers))
+        size = min(batch_size(plans, lanes, capacity), max(share, lanes))
+        span = waiting.popleft()
+        if span[size:]:
+            waiting.appendleft(span[size:])
+        return span[:size]

@@ -1,6 +1,7 @@
 """The entry point for trials."""
 
 import contextlib
+import functools
 import json
 import math
 import time
@@ -13,6 +14,7 @@ from jaxqec.campaign._cluster import ClusterRunner
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
 from jaxqec.campaign._progress import progress_reporter
 from jaxqec.campaign._store import Store, run_key
+from jaxqec.campaign._worker import libraries
 from jaxqec.codes._code import Code
 from jaxqec.engine._baselines import Baselines, exact_baselines
 from jaxqec.engine._plan import Plan
@@ -25,7 +27,6 @@ from jaxqec.engine._runner import (
     local_workers,
     plans_for,
     side_by_side,
-    split,
 )
 from jaxqec.engine._trials import GROUPS, MAX_SEED, MAX_TRIALS
 from jaxqec.filters._interface import Filter, Policy
@@ -118,6 +119,7 @@ class _Campaign:
         self._batches: list[Batch] = []
         self._baselines: Baselines | None = None
         self._runner: Any = None
+        self._registered: list[dict[str, str]] = []
         self._compile_seconds = 0.0
         if store is not None and (run := store.runs().get(self._key)):
             self._batches, _ = store.read(self._key, repair=True)
@@ -134,38 +136,49 @@ class _Campaign:
     def _run(self, missing: list[range]) -> None:
         began, count = time.perf_counter(), sum(map(len, missing))
         (plans,) = side_by_side([lambda: plans_for(self._problem)])
-        workers = (
-            max(sum(self._client.nthreads().values()), 1) if self._client else len(local_workers())
-        )
-        check_memory(plans)
-        _warn_if_long(plans, count, workers)
+        if self._client is None:
+            check_memory(plans)
+            _warn_if_long(plans, count, len(local_workers()))
         if self._runner is None:
             self._prepare(plans)
-        spans = split(missing, plans, workers, *self._runner.lanes)
+        if self._client is not None:
+            _warn_if_long(plans, count, self._runner.workers)
         self._compile_seconds += time.perf_counter() - began
-        assert self._baselines is not None
-        if self._store:
-            self._store.register(
-                self._description, self._seed, self._baselines, self._compile_seconds
-            )
         with (
             progress_reporter(f"p = {self._description['p']:g}", count, self._progress) as report,
-            contextlib.closing(self._runner.batches(self._seed, spans, report)) as batches,
+            contextlib.closing(self._runner.run(self._seed, missing, plans, report)) as batches,
         ):
             for batch in batches:
                 if self._store:
-                    self._store.write(self._key, batch)
+                    self._write(self._store, batch)
                 self._batches.append(batch)
 
-    def _prepare(self, plans: dict[str, Plan]) -> None:
-        def runner() -> Runner | ClusterRunner:
-            if self._client is not None:
-                return ClusterRunner(self._problem, self._client)
-            return Runner(self._problem, plans, local_workers())
+    def _write(self, store: Store, batch: Batch) -> None:
+        assert self._baselines is not None
+        used = self._own_libraries if self._client is None else self._runner.libraries
+        if used != self._registered:
+            self._registered = list(used)
+            store.register(
+                self._description, self._seed, self._baselines, self._compile_seconds, used
+            )
+        store.write(self._key, batch)
 
-        self._baselines, self._runner = side_by_side(
-            [lambda: self._baselines or exact_baselines(self._problem), runner]
-        )
+    @functools.cached_property
+    def _own_libraries(self) -> list[dict[str, str]]:
+        return [libraries()]
+
+    def _prepare(self, plans: dict[str, Plan]) -> None:
+        def baselines() -> Baselines:
+            return self._baselines or exact_baselines(self._problem)
+
+        if self._client is None:
+            self._baselines, self._runner = side_by_side(
+                [baselines, lambda: Runner(self._problem, plans, local_workers())]
+            )
+        else:
+            # It may wait for workers, which no other thread must go on doing after Ctrl-C.
+            (self._baselines,) = side_by_side([baselines])
+            self._runner = ClusterRunner(self._problem, self._client)
 
 
 def _warn_if_long(plans: dict[str, Plan], trials: int, workers: int) -> None:

@@ -5,16 +5,15 @@ import json
 import re
 import warnings
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxqec._support.files import PARTIAL_SUFFIX, PathLike, atomic_write, read_arrays
-from jaxqec._support.version import __version__
+from jaxqec.campaign._lock import sole_writer
 from jaxqec.engine._baselines import Baselines
-from jaxqec.engine._problem import problem_key
+from jaxqec.engine._labels import problem_key
 from jaxqec.engine._runner import Batch
 
 FORMAT, FORMAT_VERSION = "jaxqec-runs", 1
@@ -36,27 +35,15 @@ class Store:
 
     @contextlib.contextmanager
     def locked(self) -> Iterator["Store"]:
-        """Become the one writer. The system frees the lock however the process ends."""
-        import filelock
-
+        """Become the one writer."""
         if self.directory.is_file():
             raise ValueError(f"{self.directory} is a file, but stored runs need a directory")
         self.directory.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.directory / ".lock")
-        try:
-            lock.acquire(blocking=False)
-        except filelock.Timeout:
-            raise ValueError(
-                f"another run is writing to {self.directory}; wait for it, or use another "
-                "directory and merge the two with `jaxqec report`"
-            ) from None
-        try:
+        with sole_writer(self.directory):
             for pattern in (f".{_MANIFEST}.*", "*/.*-*.npz.*"):
                 for leftover in self.directory.glob(pattern + PARTIAL_SUFFIX):
                     leftover.unlink()
             yield self
-        finally:
-            lock.release()
 
     def runs(self) -> dict[str, dict[str, Any]]:
         """Return the manifest's entries by key; none if there is no manifest yet."""
@@ -79,7 +66,12 @@ class Store:
         return runs
 
     def register(
-        self, problem: dict[str, Any], seed: int, baselines: Baselines, compile_seconds: float
+        self,
+        problem: dict[str, Any],
+        seed: int,
+        baselines: Baselines,
+        compile_seconds: float,
+        libraries: list[dict[str, str]],
     ) -> None:
         """Enter a run in the manifest, with the library versions that are about to add to it."""
         runs, key = self.runs(), run_key(problem, seed)
@@ -92,9 +84,8 @@ class Store:
             "libraries": [],
         }
         used = runs.setdefault(key, fresh)["libraries"]
-        versions = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
-        if (versions := {"jaxqec": __version__, **versions}) not in used:
-            used.append(versions)
+        if new := [versions for versions in libraries if versions not in used]:
+            used += new
             with atomic_write(self.directory / _MANIFEST, "w") as file:
                 manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "runs": runs}
                 json.dump(manifest, file, indent=1, allow_nan=False)

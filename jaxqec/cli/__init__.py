@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxqec._support.console import PLAIN
 from jaxqec.cli._arguments import parser
 
 __all__ = ["main"]
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status: 2 for bad input, 130 after Ctrl-C."""
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=PLAIN)
     arguments = parser().parse_args(argv)
     try:
         with warnings.catch_warnings():

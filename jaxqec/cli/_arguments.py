@@ -2,6 +2,7 @@
 
 import argparse
 import re
+import sys
 from typing import Any
 
 from jaxqec._support.version import __version__
@@ -19,10 +20,40 @@ def count(text: str) -> int:
         raise
 
 
+def qubit_list(text: str) -> list[int]:
+    """Read numbers and ranges, such as `0-14,20`. A range may run downwards."""
+    qubits: list[int] = []
+    for part in filter(None, re.sub(r"\s*[-–]\s*", "-", text).replace(" ", ",").split(",")):
+        if not (match := re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part)):
+            raise argparse.ArgumentTypeError(f"expected qubits such as 0-14,20, but got {text!r}")
+        first, last = map(int, match.groups(default=match[1]))
+        qubits += range(first, last + 1) if first <= last else range(first, last - 1, -1)
+    return qubits
+
+
+class _Store(argparse.Action):
+    """A repeated flag adds up if it takes a list. Otherwise the last counts, with a warning."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
+        given = vars(namespace).setdefault("_given", set())
+        if self.type is qubit_list:
+            values = [qubit for part in values for qubit in part]
+        if self.dest in given and self.nargs == "+":
+            values = getattr(namespace, self.dest) + values
+        elif self.dest in given and values != getattr(namespace, self.dest):
+            print(
+                f"jaxqec: warning: {flag} is given again; only its last value counts",
+                file=sys.stderr,
+            )
+        given.add(self.dest)
+        setattr(namespace, self.dest, values)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation would break when a later release adds a flag.
         super().__init__(allow_abbrev=False, **options)
+        self.register("action", None, _Store)
         # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
         self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
 
@@ -58,7 +89,14 @@ def parser() -> argparse.ArgumentParser:
     add = command("design", "questions", "find the frames that minimise the failure rate")
     add("--p", type=float, help="the error probability of a qubit in a cycle")
     _add_eccentricities(add)
-    add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us")
+    add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us, or Qiskit's JSON")
+    add(
+        "--qubits",
+        type=qubit_list,
+        nargs="+",
+        metavar="0-14,20",
+        help="the chip's, in the code's order",
+    )
     add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
 
     command("code", "questions", "describe a code")
@@ -66,6 +104,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("track", "questions", "estimate the channel from a record of syndromes")
     add("record", metavar="FILE")
     add("--format", choices=("01", "b8", "dets", "csv"), help="default: the file's suffix")
+    add("--appended", type=int, default=0, metavar="N", help="observables that follow the checks")
     add("--frames", metavar="FILE", help="each cycle's frame, as .npy or CSV (default: identity)")
     return top
 
@@ -74,7 +113,7 @@ def _add_code(add: Any) -> None:
     add(
         "--code",
         help="n,k,dx/dz or [[n,k,d]]; or reed-muller-15, bch-31, golay-23, steane-7, "
-        "surface-DXxDZ (default: 15,1,7/3)",
+        "surface-DXxDZ; or a file of JSON or Pauli strings (default: 15,1,7/3)",
     )
     add("--hx", metavar="FILE", help="the X-type checks")
     add("--hz", metavar="FILE", help="the Z-type checks")

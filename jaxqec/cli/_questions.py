@@ -1,6 +1,7 @@
 """The commands that run no trials: `pfail`, `design`, `code` and `track`."""
 
 import math
+import warnings
 from argparse import Namespace
 
 import numpy as np
@@ -11,10 +12,13 @@ from jaxqec.analysis._failure import p_fail_and_gradient
 from jaxqec.cli._shared import code_from, matrix_text, print_json, print_table
 from jaxqec.engine._result import with_error
 from jaxqec.filters._static import Static
-from jaxqec.io._calibration import read_calibration
-from jaxqec.io._records import read_syndromes, with_frames
+from jaxqec.io._calibration import idle_channel
+from jaxqec.io._chip_files import read_chip
+from jaxqec.io._frames import with_frames
+from jaxqec.io._records import read_syndromes
 from jaxqec.noise._channel import Channel
 from jaxqec.noise._oriented import OrientedNoise
+from jaxqec.tracking._fit import MisfitWarning
 from jaxqec.tracking._tracker import Tracker
 
 
@@ -38,25 +42,34 @@ def pfail(arguments: Namespace) -> None:
     )
 
 
-def _channel(arguments: Namespace, qubits: int) -> Channel:
+def _channel(arguments: Namespace, n: int) -> tuple[Channel, list[str]]:
     if arguments.calibration is None:
-        if arguments.p is None or arguments.cycle_time is not None:
-            raise ValueError("give --p with --eccentricities, or --calibration with --cycle-time")
+        if arguments.p is None or arguments.cycle_time is not None or arguments.qubits is not None:
+            raise ValueError(
+                "give --p with --eccentricities, or --calibration with --cycle-time and --qubits"
+            )
         shares = checks.eccentricities(arguments.eccentricities or OrientedNoise.eccentricities)
-        return Channel.from_eccentricities(checks.probability("p", arguments.p), shares)
+        return Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
     if arguments.cycle_time is None or arguments.p is not None or arguments.eccentricities:
         raise ValueError("--calibration needs --cycle-time, and takes no --p or --eccentricities")
-    channel = read_calibration(arguments.calibration, cycle_time=arguments.cycle_time)
-    if len(channel.p) != qubits:
+    chip, qubits = read_chip(arguments.calibration), arguments.qubits
+    if qubits is None and len(chip) != n:
         raise ValueError(
-            f"{arguments.calibration} has {len(channel.p)} rows, but the code has {qubits} qubits"
+            f"{arguments.calibration} has {len(chip)} rows, but the code has {n} qubits"
+            + f"; choose them with --qubits, such as --qubits 0-{n - 1}" * (len(chip) > n)
         )
-    return channel
+    channel, notes = idle_channel(
+        chip, arguments.cycle_time, sorted(chip) if qubits is None else qubits
+    )
+    if len(channel.p) != n:
+        raise ValueError(f"--qubits names {len(channel.p)} qubits, but the code has {n}")
+    return channel, notes
 
 
 def design(arguments: Namespace) -> None:
     chosen = code_from(arguments)
-    best = design_frames(chosen, _channel(arguments, chosen.n))
+    channel, notes = _channel(arguments, chosen.n)
+    best = design_frames(chosen, channel)
     if best.p_fail < 1e-300:
         raise ValueError("the best p_fail is below 1e-300, the limit; use a larger p")
     frames, unitaries = np.reshape(best.frames, (-1, 3, 3)), np.reshape(best.unitaries, (-1, 2, 2))
@@ -64,7 +77,9 @@ def design(arguments: Namespace) -> None:
     if arguments.json:
         rates = {"p_fail": best.p_fail, "p_fail_unrotated": best.p_fail_unrotated, "gain": gain}
         parts = np.stack([unitaries.real, unitaries.imag], axis=-1)
-        print_json({"code": str(chosen), **rates, "frames": frames, "unitaries": parts})
+        print_json(
+            {"code": str(chosen), **rates, "frames": frames, "unitaries": parts, "notes": notes}
+        )
         return
     rows = {
         "p_fail": f"{best.p_fail:.6e}",
@@ -74,7 +89,9 @@ def design(arguments: Namespace) -> None:
     for qubit, (frame, unitary) in enumerate(zip(frames, unitaries, strict=True)):
         which = f" {qubit}" if len(frames) > 1 else ""
         rows |= {f"frame{which}": matrix_text(frame), f"unitary{which}": matrix_text(unitary)}
-    print_table(f"{chosen}, by the counting rule; a frame's rows are the code's X, Y and Z", rows)
+    print_table(
+        f"{chosen}, by the counting rule; a frame's rows are the code's X, Y and Z", rows, notes
+    )
 
 
 def code(arguments: Namespace) -> None:
@@ -97,12 +114,17 @@ def code(arguments: Namespace) -> None:
 def track(arguments: Namespace) -> None:
     chosen = code_from(arguments)
     tracker = Tracker(chosen, Static())
-    blocks = read_syndromes(arguments.record, chosen, format=arguments.format)
+    blocks = read_syndromes(
+        arguments.record, chosen, format=arguments.format, appended=arguments.appended
+    )
     for syndromes, frames in with_frames(blocks, arguments.frames):
         tracker.update(syndromes, frames=frames)
-    fit = tracker.fit()
+    with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
+        fit = tracker.fit()
     if arguments.json:
-        print_json({"code": str(chosen), "cycles": tracker.cycles} | fit._asdict())
+        print_json(
+            {"code": str(chosen), "cycles": tracker.cycles, "fits": fit.fits} | fit._asdict()
+        )
         return
     rows = {"p": with_error(fit.p, fit.p_se)}
     rows |= {f"p_{a}": with_error(*x) for a, *x in zip("xyz", fit.rates, fit.rates_se, strict=True)}
@@ -111,4 +133,5 @@ def track(arguments: Namespace) -> None:
     if np.isfinite(fit.matrix_se).all():
         rows |= {"A": matrix_text(fit.matrix), "its errors": matrix_text(fit.matrix_se)}
     rows["suggested frame"] = matrix_text(fit.frame)
+    rows["fits"] = "yes" if fit.fits else "NO"
     print_table(f"{chosen}, {tracker.cycles:,} cycles", rows, fit.notes)

@@ -1,21 +1,26 @@
 """What several commands need."""
 
 import json
+import os
+import re
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
-from jaxqec.codes._code import Code
-from jaxqec.io._matrices import read_code
+from jaxqec.codes._code import Code, is_code_name
+from jaxqec.io._codes import read_code
 
 
 def code_from(arguments: Namespace) -> Code:
     """Return the code that the flags name."""
     if arguments.hx is None and arguments.hz is None:
+        name = "15,1,7/3" if arguments.code is None else arguments.code
+        if not is_code_name(name) and (os.path.exists(name) or re.search(r"\.[a-zA-Z]+$", name)):
+            return read_code(name, distances=arguments.distances)
         if arguments.distances:
-            raise ValueError("--distances goes with --hx and --hz")
-        return Code.parse("15,1,7/3" if arguments.code is None else arguments.code)
+            raise ValueError("--distances goes with a code from files")
+        return Code.parse(name)
     if arguments.code is not None:
         raise ValueError("give either --code, or --hx and --hz, but not both")
     if arguments.hx is None or arguments.hz is None:

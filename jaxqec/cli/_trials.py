@@ -1,6 +1,7 @@
 """`jaxqec run` and `jaxqec report`."""
 
 import contextlib
+import logging
 import os
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -12,8 +13,9 @@ from jaxqec.campaign._merge import load_results
 from jaxqec.campaign._simulate import simulate
 from jaxqec.cli._shared import code_from, print_json
 from jaxqec.engine._comparisons import compare, fit_exponent, sweeps
+from jaxqec.engine._labels import labels
 from jaxqec.engine._problem import Oracle, pose
-from jaxqec.engine._result import Result, labels, with_error
+from jaxqec.engine._result import Result, with_error
 from jaxqec.filters._angle_grid import AngleGrid
 from jaxqec.filters._bloch_grid import BlochGrid
 from jaxqec.filters._gaussian import GaussianFilter
@@ -95,7 +97,7 @@ def _conclude(results: Sequence[Result], references: Sequence[Result], as_json: 
         with contextlib.suppress(ValueError):
             fit = fit_exponent(sweep)
             lines.append(
-                f"Fit over p for {', '.join(labels(sweep[0]).values())}:\n"
+                f"Fit over p for {', '.join(labels(sweep[0].problem).values())}:\n"
                 f"  {'exponent':<16} {with_error(*fit[:2])}\n"
                 f"  effective distance {with_error(*fit[2:])}"
             )
@@ -106,7 +108,7 @@ def _conclude(results: Sequence[Result], references: Sequence[Result], as_json: 
             if result is not reference:
                 ratio = compare(result, reference)
                 extras[result] |= {"ratio": ratio.value, "ratio_se": ratio.se}
-                name, other = (labels(each)["estimator"] for each in (result, reference))
+                name, other = (x.problem["estimator"]["name"] for x in (result, reference))
                 lines.append(
                     f"At p = {result.p:g}, {name} lives {with_error(*ratio)} times as long as "
                     f"{other} (paired)."
@@ -201,9 +203,10 @@ def _cluster(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: install jaxqec's `cluster` extra") from None
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # Failures get one message.
     try:
         client = Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
         raise ValueError(f"cannot reach a Dask scheduler at {address}: {error}") from None
     with client:
         yield client

@@ -14,6 +14,15 @@ from jaxqec.codes._distance import SEARCH_BUDGET, lightest_logical
 from jaxqec.codes._families import FAMILIES, rotated_surface
 from jaxqec.codes._matrices import MAX_QUBITS, css_pair, split_paulis
 
+_SURFACE = re.compile(r"surface-(\d+)x(\d+)")
+_PARAMETERS = re.compile(r"\[*(-?\d+),(-?\d+),(-?\d+)(?:/(-?\d+))?\]*")
+
+
+def is_code_name(text: str) -> bool:
+    """Tell whether `text` has a form that `Code.parse` reads."""
+    name = re.sub(r"\s", "", text).lower()
+    return name in FAMILIES or any(form.fullmatch(name) for form in (_SURFACE, _PARAMETERS))
+
 
 @dataclass(frozen=True)
 class Code:
@@ -79,11 +88,11 @@ class Code:
         name = re.sub(r"\s", "", text).lower()
         if name in FAMILIES:
             return _built_in(name)
-        if match := re.fullmatch(r"surface-(\d+)x(\d+)", name):
+        if match := _SURFACE.fullmatch(name):
             dx, dz = map(int, match.groups())
             code = Code(max(dx * dz, 1), 1, dx, dz)
             return attach_checks(code, *rotated_surface(dx, dz), distances_known=True)
-        if match := re.fullmatch(r"\[*(-?\d+),(-?\d+),(-?\d+)(?:/(-?\d+))?\]*", name):
+        if match := _PARAMETERS.fullmatch(name):
             n, k, dx, dz = map(int, match.groups(default=match[3]))
             return Code(n, k, dx, dz)
         raise ValueError(
@@ -96,7 +105,8 @@ class Code:
         """Return the CSS code with these X-type and Z-type checks, which may be dependent.
 
         Args:
-            hx: An array or sparse matrix with a row per check. Entries count modulo 2.
+            hx: An array or sparse matrix with a row per check. Entries other than 0 and 1
+                count modulo 2, with a warning.
             hz: The same for the Z-type checks.
             distances: (dx, dz), where they are too costly to compute. They are refused if
                 a short search proves them wrong.

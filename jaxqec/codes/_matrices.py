@@ -1,6 +1,7 @@
 """Users' check matrices, as checked arrays of zeros and ones."""
 
 import re
+import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -31,6 +32,8 @@ def binary_matrix(name: str, matrix: Any) -> np.ndarray:
         except ValueError:
             raise ValueError(f"the rows of {name} have different widths") from None
     check_size(name, matrix.shape)
+    if repeat := repeated_entry(matrix):
+        warnings.warn(f"{name} has more than one entry at {repeat}; they are added", stacklevel=4)
     array = np.asarray(matrix.toarray() if hasattr(matrix, "toarray") else matrix)
     if array.dtype.kind == "c":
         raise ValueError(
@@ -45,7 +48,22 @@ def binary_matrix(name: str, matrix: Any) -> np.ndarray:
             f"{name} must hold zeros and ones, but row {row + 1}, column {column + 1} "
             f"holds {array[row, column]}"
         )
+    for row, column in np.argwhere((array != 0) & (array != 1))[:1]:
+        warnings.warn(
+            f"{name} holds {array[row, column]:g} in row {row + 1}, column {column + 1}. Its "
+            "entries are taken modulo 2, which is wrong for a code over another field",
+            stacklevel=4,
+        )
     return (array % 2).astype(np.uint8)
+
+
+def repeated_entry(matrix: Any) -> str | None:
+    """Return a place for which a sparse matrix has two entries, if there is one."""
+    if not hasattr(matrix, "tocoo"):
+        return None
+    entries = matrix.tocoo()
+    places, counts = np.unique(np.stack([entries.row, entries.col]), axis=1, return_counts=True)
+    return next((f"row {i + 1}, column {j + 1}" for i, j in places.T[counts > 1]), None)
 
 
 def css_pair(hx: Any, hz: Any) -> tuple[np.ndarray, np.ndarray]:

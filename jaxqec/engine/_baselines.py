@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxqec._support.precision import own_settings
 from jaxqec.analysis import design_frames, p_fail, static_dephasing_lifetime, static_lifetime
 from jaxqec.analysis._design import eigenframe_is_best
 from jaxqec.analysis._failure import host_p_fail
@@ -45,7 +46,7 @@ def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
         smallest, middle, largest = noise.p * np.sort(noise.eccentricities)
         return float(host_p_fail(code, np.array([largest, smallest, middle]))), np.eye(3)
     design = design_frames(code, channel)
-    with jax.enable_x64(True):
+    with own_settings(double=True):
         turn = np.asarray(design.frames) @ np.asarray(jax.jit(eigenframe)(channel.matrix)).mT
     return float(design.p_fail), turn
 
@@ -62,16 +63,6 @@ def oracle_turn(problem: Problem) -> np.ndarray:
     return np.eye(3) if best is None else best[1]
 
 
-def has_exact_static(problem: Problem) -> bool:
-    unlike = getattr(problem.noise, "per_qubit", False)
-    return has_exact_oracle(problem) and not problem.noise.drift and not unlike
-
-
-def has_exact_oracle(problem: Problem) -> bool:
-    built_in = type(problem.noise) in (OrientedNoise, DephasingNoise, GivenNoise)
-    return problem.decoder == "counting" and built_in
-
-
 @functools.lru_cache(maxsize=256)
 def _static(code: Code, noise: Noise) -> jax.Array:
     if isinstance(noise, OrientedNoise):
@@ -85,9 +76,9 @@ def exact_baselines(problem: Problem) -> Baselines:
     """Return what need not be simulated."""
     static = oracle = None
     with np.errstate(divide="ignore", over="ignore"):
-        if has_exact_oracle(problem):
+        if problem.has_exact_oracle:
             oracle = float(1 / np.float64(oracle_p_fail(problem)))
-        if has_exact_static(problem):
+        if problem.has_exact_static:
             static = float(_static(problem.code, problem.noise))
     if not all(value is None or value < 1e290 for value in (static, oracle)):
         raise ValueError(

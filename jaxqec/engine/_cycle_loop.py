@@ -22,6 +22,7 @@ from jaxqec.filters._policies import MostProbable
 from jaxqec.geometry._frames import eigenframe, pauli_shares
 from jaxqec.geometry._rotations import product
 from jaxqec.noise._interface import Noise
+from jaxqec.steering._tilt import for_code, tilt
 
 
 class CycleParams(NamedTuple):
@@ -29,7 +30,9 @@ class CycleParams(NamedTuple):
     law: Any
     drift: Any  # None where there is none, as is `assumed_drift`.
     assumed_drift: Any
-    oracle_turn: Any  # From the truth's eigenframe to the best frame.
+    balance: Any  # None where the eigenframe serves.
+    swap_above: Any  # For each qubit, where each has its own frame.
+    oracle_turn: Any  # From the truth's eigenframe to the best frame, where there is no balance.
 
 
 class CycleState(NamedTuple):
@@ -83,13 +86,13 @@ class CycleLoop:
         matrix = self.noise.matrix(truth)
 
         if isinstance(self.estimator, Oracle):
-            frame = product(params.oracle_turn, eigenframe(matrix))
+            frame = _oracle_frame(params, matrix)
         else:
             belief, frame = self._steer(self.estimator, params, tally, belief, elapsed)
         shares = pauli_shares(matrix, frame)
         counts, hazard = self._draw(params, tally, shares, error_word)
-        # A frame of NaN would never fail. End its trial with a lifetime that the runner refuses.
-        sound = jnp.isfinite(shares).all()
+        # A frame of NaN or zeros would never fail. Give it a lifetime that the runner refuses.
+        sound = (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
         gap, hazard = jnp.where(sound, gap, jnp.nan), jnp.where(sound, hazard, _tally.CERTAIN)
         spent = _tally.spend_one(tally, params.timing, gap, hazard)
         counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
@@ -111,8 +114,13 @@ class CycleLoop:
             )
         if self.policy is None:
             return belief, jnp.eye(3)
-        policy = functools.partial(self.policy, estimator)
-        return belief, self._each_filter(policy, tally.subkey(_tally.POLICY), belief)
+        policy = self.policy
+
+        def pick(belief: Any, swap_above: Array | None, key: Array) -> Array:
+            return policy(for_code(estimator, params.balance, swap_above), belief, key)
+
+        swap_above = params.swap_above if self.per_qubit else None
+        return belief, self._each_filter(pick, tally.subkey(_tally.POLICY), belief, swap_above)
 
     def _draw(
         self, params: CycleParams, tally: Tally, shares: Array, word: Array
@@ -135,3 +143,12 @@ class CycleLoop:
         estimate = self._estimate(state.belief, matrix)
         in_force = estimate.mode if isinstance(self.policy, MostProbable) else estimate.mean
         return state.tally.outcome(frobenius_error(in_force, matrix), jnp.sum(estimate.recoveries))
+
+
+def _oracle_frame(params: CycleParams, matrix: Array) -> Array:
+    frame = eigenframe(matrix)
+    if params.oracle_turn is not None:
+        return product(params.oracle_turn, frame)
+    if matrix.ndim == 2:
+        return tilt(frame, matrix, params.balance)
+    return jax.vmap(tilt, (0, 0, None, 0))(frame, matrix, params.balance, params.swap_above)

@@ -1,7 +1,6 @@
 """Fits a plan to a device, compiles it once, and runs batches of trials on it."""
 
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -11,6 +10,8 @@ import jax
 import numpy as np
 
 from jaxqec._support.compiling import compile_tuned
+from jaxqec._support.machine import cores, host_memory
+from jaxqec._support.precision import own_settings
 from jaxqec.engine._lanes import Flight, Lanes
 from jaxqec.engine._plan import Plan
 from jaxqec.engine._sprint_loop import SprintLoop
@@ -27,18 +28,12 @@ class Stopped(Exception):
     """The caller no longer wants this batch."""
 
 
-def cores() -> int:
-    """Return the number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def memory_bytes(device: Any) -> int | None:
     """Return the memory of a device, where it can be found."""
     if device.platform != "cpu":
         return (device.memory_stats() or {}).get("bytes_limit")
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // cores()
-    return None
+    memory = host_memory()
+    return memory and memory // cores()
 
 
 def suitable_device(plan: Plan, device: Any) -> Any:
@@ -76,7 +71,7 @@ def shapes_of(tree: Any, sharding: Any = None) -> Any:
 def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None = None) -> Lanes:
     """Return the lanes for a kind of device. They never depend on the number of trials."""
     if count is None:
-        with jax.enable_x64(plan.double):
+        with own_settings(plan.double):
             states = Lanes(plan.loop, 1, 1).grounded(as_device_types(plan.params)).states
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
         count = lane_count(size, platform, memory)
@@ -96,7 +91,7 @@ def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:
 
 @functools.lru_cache(maxsize=64)
 def _compile(lanes: Lanes, device: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    sharding = jax.sharding.make_single_device_sharding(device)
     shapes = argument_shapes(lanes, jax.tree.unflatten(tree, leaves), sharding)
     return compile_tuned(lanes.advance, shapes, device.platform, donate_argnums=0), shapes[0]
 
@@ -109,7 +104,7 @@ class Program:
         self.lanes = fit_lanes(plan, device.platform, memory_bytes(device), lanes)
         self._double = plan.double
         self._fuel = 16
-        with jax.enable_x64(plan.double):
+        with own_settings(plan.double):
             params = as_device_types(plan.params)
             leaves, tree = jax.tree.flatten(shapes_of(params))
             self._advance, self._flight = _compile(self.lanes, device, plan.double, tree, *leaves)
@@ -122,7 +117,7 @@ class Program:
         # they run out of work at about the same time.
         order = np.argsort(trials.group_key[:, 0] if self.lanes.count == 1 else -trials.threshold)
         padded = np.resize(order, self.lanes.capacity)
-        with jax.enable_x64(self._double):
+        with own_settings(self._double):
             queue = as_device_types(Trial(*(field[padded] for field in trials)))
             idle = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._flight)
             flight: Flight

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxqec._support.precision import own_settings
 from jaxqec.codes._code import Code
 from jaxqec.engine._devices import (
     argument_shapes,
@@ -35,7 +36,7 @@ def lower(
     chosen = plan(pose(code, noise, estimator, **options))
     device = suitable_device(chosen, jax.local_devices()[0] if device is None else device)
     lanes = fit_lanes(chosen, device.platform, memory or memory_bytes(device))
-    with jax.enable_x64(chosen.double):
-        sharding = jax.sharding.SingleDeviceSharding(device)
+    with own_settings(chosen.double):
+        sharding = jax.sharding.make_single_device_sharding(device)
         shapes = argument_shapes(lanes, as_device_types(chosen.params), sharding)
         return jax.jit(lanes.advance, donate_argnums=0).lower(*shapes), lanes.count

@@ -26,22 +26,52 @@ from jaxqec.geometry._rotations import dephasing_frame
 class JumpState(NamedTuple):
     tally: Tally
     error_cycles: Array
-    angle: Array  # The frame's.
-    miss: Array  # The true angle less the frame's.
+    angle: Array  # The estimate.
+    miss: Array  # The true angle less the estimate.
     window: Window
+
+    @staticmethod
+    def start(trial: Trial, window: Window) -> "JumpState":
+        tally, zero = Tally.start(trial.key, trial.threshold), jnp.zeros(())
+        truth = jnp.pi * uniforms(tally.subkey(_tally.START))
+        return JumpState(tally, zero, zero, wrap(truth), window)
+
+    def outcome(self) -> Outcome:
+        outcome = self.tally.outcome(2**0.5 * jnp.abs(jnp.sin(self.miss)))
+        return outcome._replace(error_cycles=Wide(self.error_cycles, jnp.zeros(())))
+
+    def passing(
+        self, cycles: Array, hazard: Array, errors: Array, late: Array, failed: Array
+    ) -> "JumpState":
+        """Return the state after `cycles`, each with this `hazard`, of which `errors` had one."""
+        status = jnp.where(late, _tally.CENSORED, jnp.where(failed, _tally.FAILED, _tally.RUNNING))
+        tally = self.tally._replace(
+            status=status.astype(jnp.int32),
+            cycles=self.tally.cycles.plus(cycles),
+            threshold=self.tally.threshold.plus(-cycles * hazard),
+        )
+        error_cycles = self.error_cycles + errors + jnp.where(late, 0, 1)
+        return self._replace(tally=tally.stepped(1), error_cycles=error_cycles)
+
+    def turned(self, window: Window, turn: Array) -> "JumpState":
+        """Return the state with a new belief, whose estimate lies `turn` from the last."""
+        angle, miss = wrap(self.angle + turn), wrap(self.miss - turn)
+        return self._replace(angle=angle, miss=miss, window=window)
 
 
 @dataclass(frozen=True)
 class JumpLoop:
-    """Runs in float64, as lifetimes pass 1e24 cycles; it takes few steps."""
+    """Runs in float64, as lifetimes pass 1e24 cycles; it takes few steps.
+
+    A code that favours Z is `mirrored`: it runs as its mirror image, a quarter turn away.
+    """
 
     sampler: WeightSampler
     cells: EqualCells | RefiningCells
+    mirrored: bool = False
 
     def start(self, params: CycleParams, trial: Trial, previous: Any) -> JumpState:
-        tally, zero = Tally.start(trial.key, trial.threshold), jnp.zeros(())
-        truth = jnp.pi * uniforms(tally.subkey(_tally.START))
-        return JumpState(tally, zero, zero, wrap(truth), self.cells.init())
+        return JumpState.start(trial, self.cells.init())
 
     def step(self, params: CycleParams, state: JumpState) -> JumpState:
         return self.watched_step(params, state)[0]
@@ -70,33 +100,26 @@ class JumpLoop:
         late, failed = gap > to_cap, to_failure <= to_z
         running = tally.status == _tally.RUNNING
         between = jnp.where(running, jnp.where(late, to_cap, gap - 1), 0)
-        quiet = _split(tally.subkey(_tally.QUBITS), between, calm)
+        quiet = split_cycles(tally.subkey(_tally.QUBITS), between, calm)
 
         last = unpack(packed)
         window, turn = self.cells.update(state.window, quiet, last[0], last[2])
-        status = jnp.where(late, _tally.CENSORED, jnp.where(failed, _tally.FAILED, _tally.RUNNING))
-        ended = state._replace(
-            tally=tally._replace(
-                status=status.astype(jnp.int32),
-                cycles=tally.cycles.plus(gap),
-                threshold=tally.threshold.plus(-gap * hazard),
-            ).stepped(1),
-            error_cycles=state.error_cycles + quiet.sum() + jnp.where(late, 0, 1),
-        )
-        turned = ended._replace(
-            angle=wrap(state.angle + turn), miss=wrap(state.miss - turn), window=window
-        )
+        ended = state.passing(gap, hazard, quiet.sum(), late, failed)
         x_errors = (quiet * jnp.arange(1.0, len(quiet) + 1)).sum()
         seen = jnp.where(late | failed, 0, last).at[0].add(x_errors)
-        return choose(running, choose(late | failed, ended, turned), state), _snapshot(state, seen)
+        shown = (
+            snapshot(state, seen[::-1], np.pi / 2) if self.mirrored else snapshot(state, seen, 0)
+        )
+        return choose(
+            running, choose(late | failed, ended, ended.turned(window, turn)), state
+        ), shown
 
     def outcome(self, params: CycleParams, state: JumpState) -> Outcome:
-        outcome = state.tally.outcome(2**0.5 * jnp.abs(jnp.sin(state.miss)))
-        return outcome._replace(error_cycles=Wide(state.error_cycles, jnp.zeros(())))
+        return state.outcome()
 
 
-def _split(key: Array, cycles: Array, chances: Array) -> Array:
-    """Return how many of `cycles` have 1, 2, … X errors: a multinomial draw, rarest first."""
+def split_cycles(key: Array, cycles: Array, chances: Array) -> Array:
+    """Return how many of `cycles` are of each kind but the first: a multinomial draw."""
 
     def take(left: Array, kind: tuple[Array, Array]) -> tuple[Array, Array]:
         count = binomial(subkey(key, kind[0]), left, kind[1])
@@ -106,7 +129,8 @@ def _split(key: Array, cycles: Array, chances: Array) -> Array:
     return jax.lax.scan(take, cycles, (jnp.arange(len(conditional)), conditional), reverse=True)[1]
 
 
-def _snapshot(state: JumpState, seen: Array) -> Snapshot:
+def snapshot(state: JumpState, seen: Array, tilt: Array | float) -> Snapshot:
+    """Return what was in force, in a frame that lies `tilt` past the estimate."""
     frame = dephasing_frame(state.angle)
     axis, across = frame[0], frame[2]
     true_axis = dephasing_frame(state.angle + state.miss)[0]
@@ -119,4 +143,6 @@ def _snapshot(state: JumpState, seen: Array) -> Snapshot:
         jnp.einsum("aij,ab,bkl->ijkl", basis, covariance, basis, precision="highest"),
         state.window.log_evidence,
     )
-    return Snapshot(jnp.outer(true_axis, true_axis), estimate, frame, seen)
+    return Snapshot(
+        jnp.outer(true_axis, true_axis), estimate, dephasing_frame(state.angle + tilt), seen
+    )

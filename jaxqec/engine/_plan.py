@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from jaxqec._support.draws import as_key
-from jaxqec.engine._baselines import has_exact_oracle, oracle_p_fail, oracle_turn, typical_channel
+from jaxqec._support.precision import own_settings
+from jaxqec.engine._baselines import oracle_p_fail, oracle_turn, typical_channel
 from jaxqec.engine._cycle_loop import CycleLoop, CycleParams
 from jaxqec.engine._held_loop import HeldLoop, HeldParams
 from jaxqec.engine._jump_loop import JumpLoop
@@ -17,15 +18,18 @@ from jaxqec.engine._problem import Oracle, Problem
 from jaxqec.engine._qubits import QubitSampler
 from jaxqec.engine._sprint_loop import ERRORS_PER_STEP, SprintLoop
 from jaxqec.engine._tally import Timing, Wide
+from jaxqec.engine._tilted_loop import BLOCKS_PER_E_FOLD, DEFAULT_CELLS, TiltedLoop
 from jaxqec.engine._weights import WeightSampler
 from jaxqec.filters._angle_grid import AngleGrid, default_cells
 from jaxqec.filters._angle_jumps import EqualCells, RefiningCells
 from jaxqec.filters._bloch_grid import BlochGrid
 from jaxqec.filters._policies import MostProbable
-from jaxqec.filters._static import Static
+from jaxqec.filters._static import never_turns
 from jaxqec.noise._dephasing import DephasingNoise
 from jaxqec.noise._interface import Noise
 from jaxqec.noise._oriented import OrientedNoise
+from jaxqec.steering._balance import favours
+from jaxqec.steering._tilt import swap_thresholds
 
 # Orders of magnitude on one CPU core. They size batches and warn of long runs, nothing more.
 _SECONDS_PER_ERROR = 5e-7
@@ -48,10 +52,10 @@ def plan(problem: Problem, *, every_error: bool = False) -> Plan:
     timing = Timing(np.float64(problem.log_quiet), cap)  # type: ignore[arg-type]
     counting = problem.decoder == "counting"
     still = not problem.noise.drift and not problem.assumed_drift
-    if isinstance(estimator, Static) and counting and still and not every_error:
+    if never_turns(estimator) and counting and still and not every_error:
         held = HeldParams(timing, np.asarray(problem.noise.p, np.float64), None)
         return Plan(HeldLoop(code, noise), held, True, _SECONDS_PER_JUMP)
-    if isinstance(estimator, Oracle) and has_exact_oracle(problem) and not every_error:
+    if isinstance(estimator, Oracle) and problem.has_exact_oracle and not every_error:
         held = HeldParams(timing, None, oracle_p_fail(problem))
         return Plan(HeldLoop(code, noise), held, True, _SECONDS_PER_JUMP)
 
@@ -62,16 +66,32 @@ def plan(problem: Problem, *, every_error: bool = False) -> Plan:
     else:
         sampler = QubitSampler(code, problem.decoder)
         law = sampler.law(problem.qubit_p)
-    turn = oracle_turn(problem) if isinstance(estimator, Oracle) else None
+    balance = None if never_turns(estimator) else problem.balance
+    designed = isinstance(estimator, Oracle) and (balance is None or problem.has_exact_oracle)
     params = CycleParams(
-        timing, law, problem.noise.drift or None, problem.assumed_drift or None, turn
+        timing,
+        law,
+        problem.noise.drift or None,
+        problem.assumed_drift or None,
+        balance,
+        None if balance is None else swap_thresholds(problem.qubit_p),
+        oracle_turn(problem) if designed else None,
     )
     errors, double = _errors_per_trial(problem), problem.precision == "float64"
 
     if isinstance(sampler, WeightSampler) and still and type(problem.policy) is MostProbable:
         if type(estimator) is AngleGrid and type(noise) is DephasingNoise:
+            if favours(balance) is None:
+                tilted = TiltedLoop(sampler, estimator.points or DEFAULT_CELLS)
+                steps = BLOCKS_PER_E_FOLD * math.log(errors + 2)
+                seconds = steps * (_SECONDS_PER_JUMP + 10 * tilted.cells * _SECONDS_PER_POINT)
+                return Plan(tilted, params, True, seconds)
             cells = RefiningCells() if estimator.points is None else EqualCells(estimator.points)
-            return Plan(JumpLoop(sampler, cells), params, True, _jump_seconds(problem, errors))
+            if mirrored := favours(balance) == "Z":
+                sampler = WeightSampler(dataclasses.replace(code, dx=code.dz, dz=code.dx))
+                params = params._replace(law=sampler.law(float(problem.qubit_p[0])))
+            jumps = JumpLoop(sampler, cells, mirrored)
+            return Plan(jumps, params, True, _jump_seconds(problem, errors))
         fits = sampler.most_at_once() >= ERRORS_PER_STEP
         if type(estimator) is BlochGrid and estimator.prior is None and fits and not every_error:
             seconds = errors * _SECONDS_PER_ERROR + 30 * estimator.points * _SECONDS_PER_POINT
@@ -97,7 +117,8 @@ def _without_rates(noise: Noise) -> Noise:
 def _qubits_are_alike(problem: Problem) -> bool:
     noise, n = problem.noise, problem.code.n
     key = np.zeros(2, np.uint32)
-    shape = jax.eval_shape(lambda key: noise.matrix(noise.init(as_key(key), n)), key).shape
+    with own_settings(double=False):
+        shape = jax.eval_shape(lambda key: noise.matrix(noise.init(as_key(key), n)), key).shape
     if shape not in ((3, 3), (n, 3, 3)):
         raise ValueError(f"the noise's matrix must have shape (3, 3) or ({n}, 3, 3), not {shape}")
     return shape == (3, 3) and np.ndim(noise.p) == 0
@@ -108,13 +129,16 @@ def _errors_per_trial(problem: Problem, leak: float | None = None) -> float:
     code, p = problem.code, float(problem.qubit_p.mean())
     if leak is None:
         channel = typical_channel(code, problem.noise)
-        learns = channel is not None and not isinstance(problem.estimator, Static)
+        learns = channel is not None and not never_turns(problem.estimator)
         leak = 1 - np.linalg.eigvalsh(channel.matrix)[..., -1].mean() if channel and learns else 0.5
         if not isinstance(problem.estimator, Oracle):
             leak = min(leak + math.sqrt(problem.noise.drift / (code.n * p)), 2 / 3)
+    weak, strong = sorted((code.tx, code.tz))
+    if weak == strong:
+        leak = max(leak, 0.5)
     log_rates = [
         math.log(math.comb(code.n, t + 1)) + (t + 1) * math.log(max(p * share, 1e-300))
-        for t, share in ((code.tx, 1 - leak / 2), (code.tz, leak))
+        for t, share in ((strong, 1 - leak / 2), (weak, leak))
     ]
     cycles = min(
         math.exp(min(max(-np.logaddexp.reduce(log_rates), 0), 660)), problem.max_cycles or 1e300

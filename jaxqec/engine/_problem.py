@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-import json
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,11 +18,13 @@ from jaxqec.filters._interface import Filter, Policy
 from jaxqec.filters._particles import ParticleFilter
 from jaxqec.filters._policies import MostProbable, PosteriorMean, Thompson, resolve_policy
 from jaxqec.filters._prior import Prior
-from jaxqec.filters._static import Static
+from jaxqec.filters._static import Static, never_turns
 from jaxqec.noise._dephasing import DephasingNoise
 from jaxqec.noise._given import GivenNoise
 from jaxqec.noise._interface import Noise
 from jaxqec.noise._oriented import OrientedNoise
+from jaxqec.steering._balance import best_balance, favours
+from jaxqec.steering._tilt import keeps_paper_rule, uses_eigenframe
 
 SMALLEST_P = 1e-20
 
@@ -60,6 +62,28 @@ class Problem:
     per_qubit: bool
     max_cycles: int | None
     precision: str
+    paper_rule: bool  # Whether to steer as the paper does, whatever is best for the code.
+
+    @property
+    def balance(self) -> np.ndarray | None:
+        """How frames share the errors between X and Z; None where the eigenframe serves."""
+        if self.paper_rule:
+            return None
+        p = float(np.mean(self.noise.p))
+        own, counted = (best_balance(self.code, x, p) for x in (self.decoder, "counting"))
+        return None if favours(own) == favours(counted) == "X" else own
+
+    @property
+    def has_exact_oracle(self) -> bool:
+        """Whether the oracle's lifetime can be computed, and so need not be simulated."""
+        built_in = type(self.noise) in (OrientedNoise, DephasingNoise, GivenNoise)
+        return self.decoder == "counting" and built_in
+
+    @property
+    def has_exact_static(self) -> bool:
+        """The same for the static lifetime."""
+        unlike = getattr(self.noise, "per_qubit", False)
+        return self.has_exact_oracle and not self.noise.drift and not unlike
 
     @property
     def qubit_p(self) -> np.ndarray:
@@ -106,14 +130,17 @@ def pose(
         )
     if isinstance(estimator, AngleGrid) and isinstance(noise, OrientedNoise):
         raise ValueError("AngleGrid models dephasing alone; use BlochGrid for oriented noise")
-    if isinstance(estimator, Static | Oracle):
+    unlike = getattr(noise, "per_qubit", False) or np.ndim(noise.p) == 1
+    if isinstance(estimator, Oracle) or never_turns(estimator):
+        name = "oracle" if isinstance(estimator, Oracle) else "static"
         if policy is not None:
-            raise ValueError(f"the {NAMES[type(estimator)]} estimator takes no policy")
+            raise ValueError(f"the {name} estimator takes no policy")
+        if per_qubit is not None and per_qubit != unlike:
+            warnings.warn(f"per_qubit has no effect on the {name} estimator", stacklevel=3)
         per_qubit = False
     else:
         policy = resolve_policy(estimator, policy)
-    if per_qubit is None:
-        per_qubit = getattr(noise, "per_qubit", False) or np.ndim(noise.p) == 1
+    per_qubit = bool(unlike if per_qubit is None else per_qubit)
     if checks.one_of("decoder", decoder, ("counting", "lookup")) == "lookup":
         code = attach_checks(dataclasses.replace(code), code.hx, code.hz)
         lookup_tables(code)
@@ -121,7 +148,10 @@ def pose(
         code = dataclasses.replace(code)  # The counting rule needs only the parameters.
     cap = None if max_cycles is None else checks.whole_number("max_cycles", max_cycles, 1, 1e36)
     checks.one_of("precision", precision, ("float32", "float64"))
-    problem = Problem(code, noise, estimator, policy, decoder, bool(per_qubit), cap, precision)
+    paper_rule = keeps_paper_rule(code, estimator, policy)
+    problem = Problem(
+        code, noise, estimator, policy, decoder, per_qubit, cap, precision, paper_rule
+    )
     try:
         hash(problem)
     except TypeError as error:
@@ -166,16 +196,21 @@ def describe_part(part: Any) -> Any:
     if not dataclasses.is_dataclass(part):
         return {"name": name, "opaque": True}
     values = {f.name.lstrip("_"): getattr(part, f.name) for f in dataclasses.fields(part)}
-    return {"name": name, "options": {key: describe_part(x) for key, x in values.items()}}
+    described = {"name": name, "options": {key: describe_part(x) for key, x in values.items()}}
+    revision = part._revision if isinstance(part, Filter) else 1
+    return described if revision == 1 else described | {"revision": revision}
 
 
 def describe(problem: Problem) -> dict[str, Any]:
-    """Return the whole problem as JSON values."""
+    """Return the whole problem as JSON values.
+
+    Stored runs are found by this, so a new key may appear only where the trials are new.
+    """
     code: dict[str, Any] = {x: getattr(problem.code, x) for x in ("n", "k", "dx", "dz")}
     if problem.decoder == "lookup":
         for name in ("hx", "hz"):
             code[name] = ["".join(map(str, row)) for row in getattr(problem.code, name)]
-    return {
+    described = {
         "code": code,
         "p": float(np.mean(problem.noise.p)),
         "drift": float(problem.noise.drift),
@@ -187,8 +222,5 @@ def describe(problem: Problem) -> dict[str, Any]:
         "max_cycles": problem.max_cycles,
         "precision": problem.precision,
     }
-
-
-def problem_key(description: dict[str, Any]) -> str:
-    """Return the hash under which a problem's results are stored."""
-    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+    steers = uses_eigenframe(problem.estimator) or not problem.has_exact_oracle
+    return described | {"steering": "best"} if steers and problem.balance is not None else described

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.codes._code import Code
+from jaxqec._support.console import printable
 from jaxqec.engine._baselines import Baselines
+from jaxqec.engine._labels import code_name, labels
 from jaxqec.engine._trials import GROUPS, MAX_TRIALS, group_of
 
 
@@ -135,6 +136,13 @@ class Result:
             notes.append("the oracle's lifetime is censored, so it is a lower bound")
         if rescued := np.count_nonzero(self.recoveries):
             notes.append(f"the filter recovered from a collapse in {rescued:,} trials")
+        on_x = self.problem["policy"] and "steering" not in self.problem
+        if on_x and not self.censored and self.gain < 1 - 3 * self.gain_se:
+            notes.append(
+                "adapting did worse than not adapting. The paper's rule, with the commonest error "
+                "on X, suits only a code that favours X strongly; a new run with gaussian, smc or "
+                "the mean policy steers for the code"
+            )
         return notes
 
     def _is_censored(self, baseline: str) -> bool:
@@ -154,7 +162,7 @@ class Result:
             return ratio_of_means(values, 1.0, groups).se if isinstance(values, np.ndarray) else 0.0
 
         summary = {
-            "code": str(Code(*(problem["code"][x] for x in ("n", "k", "dx", "dz")))),
+            "code": code_name(problem),
             "noise": problem["noise"]["name"],
             "estimator": problem["estimator"]["name"],
             "policy": problem["policy"] and problem["policy"]["name"],
@@ -181,7 +189,7 @@ class Result:
 
     def __repr__(self) -> str:
         row = self.to_dict()
-        bound = "≥ " if self.censored else ""
+        bound = "at least " if self.censored else ""
         gain_bound = "" if self._is_censored("static") else bound
         figures = {
             "lifetime": bound + with_error(row["lifetime"], row["lifetime_se"]) + " cycles",
@@ -194,28 +202,9 @@ class Result:
             "time": f"{self.seconds:.2f} s on {self.device}, "
             f"after {self.compile_seconds:.1f} s of compiling",
         }
-        lines = [f"{', '.join(labels(self).values())}, p = {self.p:g}"]
+        lines = [f"{', '.join(labels(self.problem).values())}, p = {self.p:g}"]
         lines += [f"  {name:<16} {text}" for name, text in figures.items()]
-        return "\n".join(lines + [f"  Note: {note}." for note in self.notes])
-
-
-def labels(result: Result) -> dict[str, str]:
-    """Return short phrases that tell one problem from another, apart from p."""
-    problem = result.problem
-    noise, estimator = (problem[part].get("options", {}) for part in ("noise", "estimator"))
-    phrases = {
-        "code": str(Code(*(problem["code"][x] for x in ("n", "k", "dx", "dz")))),
-        "noise": f"{problem['noise']['name']} noise",
-        "eccentricities": "/".join(f"{k:.3g}" for k in noise.get("eccentricities") or ()),
-        "drift": problem["drift"] and f"drift {problem['drift']:g}",
-        "unlike": noise.get("per_qubit") and "unlike qubits",
-        "estimator": problem["estimator"]["name"],
-        "points": estimator.get("points") and f"{estimator['points']:,} points",
-        "policy": problem["policy"] and f"{problem['policy']['name']} policy",
-        "per_qubit": problem["per_qubit"] and "a frame per qubit",
-        "decoder": problem["decoder"] != "counting" and f"{problem['decoder']} decoder",
-    }
-    return {name: phrase for name, phrase in phrases.items() if phrase}
+        return printable("\n".join(lines + [f"  Note: {note}." for note in self.notes]))
 
 
 def with_error(value: float, se: float | None) -> str:

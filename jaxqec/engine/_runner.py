@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqec.engine._baselines import has_exact_oracle, has_exact_static
-from jaxqec.engine._devices import Program, cores, fit_lanes, memory_bytes
+from jaxqec._support.machine import cores
+from jaxqec.engine._devices import Program, fit_lanes, memory_bytes
 from jaxqec.engine._plan import Plan, plan
 from jaxqec.engine._problem import Oracle, Problem
 from jaxqec.engine._tally import CENSORED, Outcome
@@ -36,9 +36,9 @@ class Batch(NamedTuple):
 def plans_for(problem: Problem) -> dict[str, Plan]:
     """Return a plan for each column of lifetimes: the estimator's, and inexact baselines'."""
     plans = {"lifetimes": plan(problem)}
-    if not has_exact_static(problem):
+    if not problem.has_exact_static:
         plans["static_lifetimes"] = plan(problem.baseline(Static()))
-    if not has_exact_oracle(problem):
+    if not problem.has_exact_oracle:
         plans["oracle_lifetimes"] = plan(problem.baseline(Oracle()))
     return plans
 
@@ -50,13 +50,17 @@ def check_memory(plans: dict[str, Plan]) -> None:
         fit_lanes(each, device.platform, memory_bytes(device))
 
 
+def batch_size(plans: dict[str, Plan], lanes: int, capacity: int) -> int:
+    """Return a number of trials that takes a few seconds and keeps the lanes busy."""
+    seconds = sum(each.seconds_per_trial for each in plans.values())
+    return min(max(int(_SECONDS_PER_BATCH / seconds), 8 * lanes if lanes > 1 else 1), capacity)
+
+
 def split(
     spans: Sequence[range], plans: dict[str, Plan], workers: int, lanes: int, capacity: int
 ) -> list[range]:
     """Cut `spans` into batches of a few seconds that keep the lanes and the workers busy."""
-    seconds = sum(each.seconds_per_trial for each in plans.values())
-    size = min(max(int(_SECONDS_PER_BATCH / seconds), 8 * lanes if lanes > 1 else 1), capacity)
-    size = min(size, math.ceil(sum(map(len, spans)) / workers) or 1)
+    size = min(batch_size(plans, lanes, capacity), math.ceil(sum(map(len, spans)) / workers) or 1)
     batches: list[range] = []
     for span in spans:
         parts = math.ceil(len(span) / size)
@@ -101,6 +105,16 @@ class Runner:
         # The estimator's number of lanes, and the most trials that a batch may hold.
         self.lanes = (programs[0].lanes.count, min(each.lanes.capacity for each in programs))
 
+    def run(
+        self,
+        seed: int,
+        spans: Sequence[range],
+        plans: dict[str, Plan],
+        report: Callable[[int], None],
+    ) -> Iterator[Batch]:
+        """Cut `spans` into batches for these workers, and yield each as it finishes."""
+        return self.batches(seed, split(spans, plans, len(self._workers), *self.lanes), report)
+
     def batches(
         self, seed: int, spans: Sequence[range], report: Callable[[int], None] = lambda _: None
     ) -> Iterator[Batch]:
@@ -135,8 +149,8 @@ class Runner:
         trials = draw_trials(seed, float(np.max(self._problem.noise.p)), span)
         columns = {}
         for name in reversed(self._columns):
-            is_main = name == "lifetimes"
-            outcome = self._programs[name, device].run(trials, stop, report if is_main else int)
+            counted = report if name == "lifetimes" else lambda _: report(0)
+            outcome = self._programs[name, device].run(trials, stop, counted)
             columns[name] = self._lifetimes(outcome)
         columns["error_cycles"] = np.add(*outcome.error_cycles, dtype=np.float64)
         columns["frobenius_errors"] = np.asarray(outcome.frobenius_error, np.float64)
@@ -146,7 +160,7 @@ class Runner:
             for place in np.flatnonzero(~np.isfinite(column))[:1]:
                 raise FloatingPointError(
                     f"trial {span[place]} ended with {column[place]} among its {name}; "
-                    "the filter, policy or noise model lost its numbers"
+                    "the filter, policy or noise model lost its numbers, or a frame is no rotation"
                 )
         return Batch(span, columns, 0.0, self._programs["lifetimes", device].device.device_kind)
 

@@ -24,6 +24,7 @@ from jaxqec.filters._cloud import frame_slopes
 from jaxqec.geometry._coordinates import to_matrix
 from jaxqec.geometry._frames import eigenframe, pauli_shares
 from jaxqec.noise._interface import Noise
+from jaxqec.steering._tilt import tilt
 
 ERRORS_PER_STEP = 32
 
@@ -59,7 +60,10 @@ class SprintLoop:
 
     @one_kernel
     def _draw(self, params: CycleParams, state: SprintState) -> tuple[Array, ...]:
-        frame = eigenframe(to_matrix(_lazy_grid.leader(state.grid)))
+        leader = to_matrix(_lazy_grid.leader(state.grid))
+        frame = eigenframe(leader)
+        if params.balance is not None:
+            frame = tilt(frame, leader, params.balance)
         ahead = jnp.arange(ERRORS_PER_STEP, dtype=jnp.uint32)
         gap_words, error_words = state.tally.words(_tally.CYCLE, ahead)
         shares = pauli_shares(state.truth, frame)

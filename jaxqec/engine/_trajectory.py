@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.compiling import compile_tuned
+from jaxqec._support.precision import own_settings
 from jaxqec.codes._code import Code
 from jaxqec.engine._devices import as_device_types, shapes_of
 from jaxqec.engine._plan import plan
@@ -26,7 +27,7 @@ _STEPS_PER_CALL = 128
 class Trajectory:
     """One trial, with a row for each cycle with an error.
 
-    Under fixed dephasing a row is a Z error, and holds all the X errors since the last.
+    Under fixed dephasing a row also holds all the errors since the frame was last picked.
 
     Attributes:
         cycles: The number of the cycle, counting from 1.
@@ -65,7 +66,7 @@ def record(
     checks.whole_number("the number of rows to record", rows, 1, MAX_RECORDED_STEPS)
     seed = checks.whole_number("seed", seed, 0, MAX_SEED)
     loop, params, double, _ = plan(problem, every_error=True)
-    with jax.enable_x64(double):
+    with own_settings(double):
         params = as_device_types(params)
         draws = as_device_types(draw_trials(seed, float(problem.qubit_p.max()), range(trials)))
         each = [Trial(*fields) for fields in zip(*draws, strict=True)]
@@ -104,5 +105,7 @@ def _follow(watch: Any, params: Any, state: Any, steps: int, cap: int | None) ->
     length = min(1 + sum(int((piece[0] == RUNNING).sum()) for piece in pieces), steps)
     statuses, clock, seen = jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *pieces)
     cycles = np.minimum(np.add(*clock, dtype=np.float64), np.inf if cap is None else float(cap))
+    if not np.isfinite(np.add(*clock)).all():
+        raise FloatingPointError("the filter, policy or noise model lost its numbers")
     status = {RUNNING: "running", FAILED: "failed", CENSORED: "censored"}[int(statuses[-1])]
     return Trajectory(cycles, seen.errors, seen.truth, seen.estimate, seen.frame, status)

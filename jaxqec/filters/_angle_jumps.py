@@ -70,10 +70,15 @@ class EqualCells:
         for weight, cycles in enumerate(quiet, 1):
             loss = (weights * np.expm1(weight * log_cos)).sum(0)
             logs += cycles * np.log1p(np.maximum(loss, -1 + 1e-16))
-        best = arg_max(logs)
-        evidence = window.log_evidence + logsumexp(logs) - logsumexp(window.log_weights)
-        moved = Window(jnp.roll(logs, -best) - logs[best], window.offsets, evidence)
-        return moved, window.offsets[best]
+        return recentred(window, logs)
+
+
+def recentred(window: Window, logs: Array) -> tuple[Window, Array]:
+    """Return equal cells with these log-weights, the most probable first; and its old offset."""
+    best = arg_max(logs)
+    evidence = window.log_evidence + logsumexp(logs) - logsumexp(window.log_weights)
+    moved = Window(jnp.roll(logs, -best) - logs[best], window.offsets, evidence)
+    return moved, window.offsets[best]
 
 
 @dataclass(frozen=True)

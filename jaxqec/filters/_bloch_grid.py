@@ -1,5 +1,6 @@
 """The paper's filter: fixed random hypotheses, each weighed by every error."""
 
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,13 @@ from jaxqec.geometry._coordinates import to_matrix
 MAX_POINTS = 5_000_000
 
 
+class _Default(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+_PAPER_POINTS = _Default(30_000)
+
+
 class GridBelief(NamedTuple):
     points: Array
     log_weights: Array  # The largest is 0, so float32 stays sharp among the leaders.
@@ -34,7 +42,7 @@ class BlochGrid(Filter):
         prior: Hypotheses of your own, in place of `points` random ones.
     """
 
-    points: int = 30_000
+    points: int = _PAPER_POINTS
     _: KW_ONLY
     prior: Prior | None = None
 
@@ -44,6 +52,12 @@ class BlochGrid(Filter):
     def __post_init__(self) -> None:
         check_options(self)
         points = self.points if self.prior is None else len(examples(self.prior)[1])
+        if self.points is not _PAPER_POINTS and self.points != points:
+            warnings.warn(
+                f"a prior's {points:,} examples are the grid, so points={self.points!r} is not "
+                "used; ParticleFilter draws any number of particles from a prior",
+                stacklevel=3,
+            )
         checks.assign(self, points=checks.whole_number("points", points, 1, MAX_POINTS))
 
     def init(self, key: Array) -> GridBelief:

@@ -31,3 +31,11 @@ class Static(Filter):
 
     def frame(self, matrix: Array) -> Array:
         return jnp.eye(3)
+
+
+def never_turns(estimator: object) -> bool:
+    """Tell whether this is `Static`, or a subclass that overrides none of its behaviour."""
+    members = ("init", "predict", "update", "estimate", "sample", "frame", "default_policy")
+    return isinstance(estimator, Static) and all(
+        getattr(type(estimator), name) is getattr(Static, name) for name in members
+    )

@@ -2,10 +2,14 @@
 
 import csv
 import json
+import uuid
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from jaxqec._support.files import PathLike, atomic_write
-from jaxqec.engine._problem import problem_key
+from jaxqec.engine._labels import labels, problem_key
 from jaxqec.engine._result import Result
 
 _ABOUT = ("code", "noise", "estimator", "decoder", "p", "drift")
@@ -56,24 +60,46 @@ def write_csv(results: Sequence[Result], path: PathLike) -> None:
 
 
 def write_sinter(results: Sequence[Result], path: PathLike) -> None:
-    """Write sinter's statistics: each cycle is a shot, and each failed trial an error."""
+    """Write sinter's statistics: each cycle is a shot, and each failed trial an error.
+
+    sinter adds up rows with one `strong_id`, and refuses them if their metadata differ. So a row
+    is one problem and seed, and is marked with its export: two that overlap cannot be added.
+    """
+    export = f"{uuid.uuid4().hex[:12]} (merge overlapping runs with `jaxqec report`)"
     with atomic_write(path, "w") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(
             ["shots", "errors", "discards", "seconds", "decoder", "strong_id", "json_metadata"]
         )
         for result in results:
-            summary = result.to_dict()
-            metadata = {name: summary[name] for name in (*_ABOUT, "policy")}
-            metadata |= {name: result.problem["code"][name] for name in ("n", "k", "dx", "dz")}
-            writer.writerow(
-                [
-                    int(result.lifetimes.sum()),
-                    result.trials - result.censored,
-                    0,
-                    f"{result.seconds:.3f}",
-                    _as_text(summary["decoder"]),
-                    problem_key(result.problem),
-                    json.dumps(metadata, sort_keys=True, separators=(",", ":")),
-                ]
-            )
+            key, seeds = problem_key(result.problem), result._columns["seeds"]
+            metadata = _metadata(result) | {"problem": key[:24], "export": export}
+            for seed in np.unique(seeds).tolist():
+                own = seeds == seed
+                writer.writerow(
+                    [
+                        int(result.lifetimes[own].sum()),
+                        np.count_nonzero(own & ~result._columns["censored"]),
+                        0,
+                        f"{result.seconds * own.mean():.3f}",
+                        _as_text(result.problem["decoder"]),
+                        problem_key([key, seed]) if seed else key,
+                        json.dumps(
+                            metadata | {"seed": seed}, sort_keys=True, separators=(",", ":")
+                        ),
+                    ]
+                )
+
+
+def _metadata(result: Result) -> dict[str, Any]:
+    problem, summary = result.problem, result.to_dict()
+    return {
+        **{name: summary[name] for name in (*_ABOUT, "policy")},
+        **{name: problem["code"][name] for name in ("n", "k", "dx", "dz")},
+        **{
+            name: problem.get(name) for name in ("per_qubit", "max_cycles", "precision", "steering")
+        },
+        "eccentricities": problem["noise"].get("options", {}).get("eccentricities"),
+        "points": problem["estimator"].get("options", {}).get("points"),
+        "label": ", ".join(labels(problem).values()),
+    }

@@ -5,28 +5,33 @@ import os
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxqec._support.files import PathLike, read_arrays
-from jaxqec.codes._code import Code
-from jaxqec.codes._matrices import MAX_CHECKS, MAX_QUBITS, binary_matrix, check_size
-from jaxqec.io._text import bit_rows, raw_lines, tidy
+from jaxqec.codes._matrices import MAX_CHECKS, MAX_QUBITS, binary_matrix, check_size, repeated_entry
+from jaxqec.io._headers import families
+from jaxqec.io._tables import ROW_NUMBER_HEADERS, bit, table_rows
+from jaxqec.io._text import raw_lines, tidy
 
 MAX_MATRIX_BYTES = 8 * MAX_CHECKS * MAX_QUBITS + 2**10
 
-
-def read_code(hx: PathLike, hz: PathLike, *, distances: tuple[int, int] | None = None) -> Code:
-    """Return the CSS code whose X-type and Z-type checks are in two files.
-
-    Each is `.npy`, `.npz` (dense or SciPy sparse), MatrixMarket, `.alist`, or text or CSV of
-    zeros and ones. One `.npz` may serve as both, with arrays named `hx` and `hz`.
-    """
-    return Code.from_checks(_read(hx, "hx"), _read(hz, "hz"), distances=distances)
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_FIELD = re.compile(r"(?:field|ring)\W+((?:GF|F|Z)[ _(]*(\d[\d ^]*)\)?)", re.IGNORECASE)
 
 
-def _read(path: PathLike, name: str) -> np.ndarray:
+class Reading(NamedTuple):
+    """What a file says of a check matrix."""
+
+    matrix: np.ndarray
+    names: list[str]  # Of the columns, if it has a header.
+    may_be_transposed: bool
+
+
+def read_matrix(path: PathLike, name: str) -> Reading:
+    """Return the check matrix in a file; of an archive, the one called `name`."""
+    names: list[str] = []
     _check_bytes(path, os.path.getsize(path))
     with open(path, "rb") as file:
         head = file.read(6)
@@ -41,10 +46,14 @@ def _read(path: PathLike, name: str) -> np.ndarray:
     ):
         matrix = _read_matrix_market(path)
     elif Path(path).suffix.lower() == ".alist":
-        matrix = _read_alist(path)
+        return Reading(_read_alist(path), names, may_be_transposed=True)
     else:
-        matrix = _read_table(path)
-    return binary_matrix(str(path), matrix)
+        matrix, names = _read_table(path)
+    if repeat := repeated_entry(matrix):
+        raise ValueError(
+            f"{path} has a repeated entry at {repeat}, which could mean 1 or 0; list it only once"
+        )
+    return Reading(binary_matrix(str(path), matrix), names, may_be_transposed=False)
 
 
 def _check_bytes(path: PathLike, size: int) -> None:
@@ -86,8 +95,17 @@ def _read_matrix_market(path: PathLike) -> Any:
 
     banner, *lines = (text for _, line in raw_lines(path) if (text := tidy(line)))
     body = [line for line in lines if not line.startswith("%")]
-    data = "\n".join([f"%%MatrixMarket{banner[14:].lower()}", *body, ""]).encode()
+    # SciPy would cut a fraction, or a stray word, off a line without a message.
+    banner = re.sub(r"(unsigned-)?integer", "real", banner[14:].lower())
+    data = "\n".join([f"%%MatrixMarket{banner}", *body, ""]).encode()
+    entry = r"\d+\s+\d+" * ("coordinate" in banner) + (r"\s*" + _NUMBER) * ("pattern" not in banner)
     try:
+        for comment in (line for line in lines if line.startswith("%")):
+            if (field := _FIELD.search(comment)) and re.sub(r"\s|\^1", "", field[2]) != "2":
+                raise ValueError(f"its field is {field[1]}, but only binary codes are supported")
+        for line in body[1:] if "complex" not in banner else []:
+            if not re.fullmatch(entry, line):
+                raise ValueError(f"the line {line[:60]!r} is not an entry")
         shape = mminfo(io.BytesIO(data))[:3]
         check_size("it", shape[:2])
         if "coordinate" in banner.lower() and shape[2] != len(body) - 1:
@@ -98,12 +116,12 @@ def _read_matrix_market(path: PathLike) -> Any:
 
 
 def _read_alist(path: PathLike) -> np.ndarray:
-    """Read MacKay's format: sizes, weights, each column's rows, and each row's columns."""
+    """Read sizes, weights, each column's rows, and each row's columns, in MacKay's order."""
     words = [word for _, line in raw_lines(path) for word in tidy(line).split("#")[0].split()]
     if bad := [word for word in words if not re.fullmatch("[0-9]{1,9}", word)]:
         raise ValueError(f"{path} is not an alist file: {bad[0]!r} is not a whole number")
     columns, rows, _, _, *numbers = [*map(int, words), *[0] * (4 - len(words))]
-    check_size(str(path), (rows, columns))
+    check_size(str(path), (max(rows, columns), min(rows, columns)))
     weights, places = numbers[: columns + rows], [x - 1 for x in numbers[columns + rows :] if x]
     if not columns or len(weights) < columns + rows or len(places) != sum(weights):
         raise ValueError(
@@ -115,22 +133,37 @@ def _read_alist(path: PathLike) -> np.ndarray:
     ones = sorted(zip(places[:split], owners[:split], strict=True))
     if ones != sorted(zip(owners[split:], places[split:], strict=True)):
         raise ValueError(f"{path} is not a valid alist file: its columns and rows disagree")
+    if len(set(ones)) < len(ones):
+        raise ValueError(f"{path} has a repeated entry, which could mean 1 or 0; list it only once")
     matrix = np.zeros((rows, columns), np.uint8)
     for one in ones:
         matrix[one] = 1
     return matrix
 
 
-def _read_table(path: PathLike) -> np.ndarray:
+def _read_table(path: PathLike) -> tuple[np.ndarray, list[str]]:
+    """Return the matrix, and its columns' names. Names such as `q7` put them in order."""
     rows: list[bytes] = []
-    for number, row in bit_rows(path):
+    names: list[str] = []
+
+    def match(header: list[str]) -> list[int]:
+        columns = list(range(header[0].lower() in ROW_NUMBER_HEADERS, len(header)))
+        numbered = max(families(header).values(), key=len, default={})
+        if len(numbered) >= max(len(columns) - 1, 2) and set(columns[1:]) <= set(numbered.values()):
+            columns = [numbered[qubit] for qubit in sorted(numbered)]
+        elif rows or len(set(header)) < len(header):
+            raise ValueError("the header does not give each qubit a name of its own")
+        names[:] = [header[column].lower() for column in columns]
+        return columns
+
+    for number, row in table_rows(path, bit, match):
         if rows and len(row) != len(rows[0]):
             raise ValueError(
                 f"{path}, line {number}: the row has width {len(row)}, but earlier rows have "
                 f"width {len(rows[0])}"
             )
-        rows.append(row)
+        rows.append(bytes(row))
         check_size(str(path), (len(rows), len(row)))
     if not rows:
         raise ValueError(f"{path} has no rows of zeros and ones")
-    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), -1)
+    return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), -1), names

@@ -4,6 +4,8 @@ import codecs
 import csv
 import functools
 import io
+import json
+import os
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -12,6 +14,7 @@ from typing import Any
 from jaxqec._support.files import PathLike
 
 MAX_LINE = 2**20
+MAX_JSON_BYTES = 2**27
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,8 +23,6 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {ord("−"): "-"}
-_ROW_NUMBER_HEADERS = ("", "cycle", "shot", "round", "index", "row", "check", "unnamed: 0")
-_BITS = {"0": 0, "1": 1, "false": 0, "true": 1}
 
 
 def _as_latin_1(error: Any) -> tuple[str, int]:
@@ -56,6 +57,29 @@ def raw_lines(path: PathLike) -> Iterator[tuple[int, str]]:
             yield number, line
 
 
+def read_json(path: PathLike) -> Any:
+    """Return the contents of a JSON file in any common encoding; None if it is other text."""
+    with open(path, "rb") as raw:
+        file = io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
+        if not tidy(head := file.read(4096)).startswith("{"):
+            return None
+        if os.path.getsize(path) > MAX_JSON_BYTES:
+            raise ValueError(f"{path} is past the limit of {MAX_JSON_BYTES:,} bytes for JSON")
+        try:
+            return json.loads(tidy(head + file.read()), object_pairs_hook=_distinct_keys)
+        except (ValueError, RecursionError) as error:
+            raise ValueError(f"{path} is not valid JSON: {error}") from None
+
+
+def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return an object with its keys in lower case."""
+    found: dict[str, Any] = {}
+    for key, value in pairs:
+        if found.setdefault(key.strip().lower(), value) != value:
+            raise ValueError(f"the key {key!r} has two values")
+    return found
+
+
 def tidy(text: str) -> str:
     """Return `text` without invisible marks, odd spaces or outer white space."""
     if not text.isascii() or "\x1a" in text:
@@ -87,59 +111,3 @@ def separator_of(line: str) -> str:
     """Return the separator that a line seems to use. A comma may be a decimal mark."""
     unquoted = re.sub(r'"[^"]*"', "", line.strip())
     return next((mark for mark in ";\t|," if mark in unquoted), " ")
-
-
-def _bit(cell: str) -> int | None:
-    if cell.lower() in _BITS:
-        return _BITS[cell.lower()]
-    try:
-        return {0.0: 0, 1.0: 1}.get(float(cell.replace(",", ".")))
-    except ValueError:
-        return None
-
-
-def bit_rows(path: PathLike) -> Iterator[tuple[int, bytes]]:
-    """Yield each row of a table of zeros and ones with its line number, a byte for each bit.
-
-    Bits may be separated or run together. Titles, a header, comments, empty rows and a
-    first column of row numbers under a header are passed over.
-    """
-    started = numbered = False
-
-    @functools.lru_cache(maxsize=2**14)
-    def parse(line: str, numbered: bool) -> tuple[list[str], list[int | None]]:
-        row = [] if is_comment(line) else cells(re.sub(r"[][]", "", line))
-        row = row[1:] if numbered else row
-        if len(row) == 1 and re.fullmatch("[0-9]+", row[0]):
-            row = list(row[0])
-        return row, [_bit(cell) for cell in row]
-
-    for number, line in raw_lines(path):
-        row, bits = parse(line, numbered and started)
-        if not row:
-            continue
-        if not started and is_heading(row, [bit is not None for bit in bits]):
-            numbered = len(row) > 1 and row[0].lower() in _ROW_NUMBER_HEADERS
-            continue
-        if not started:
-            started = True
-            row, bits = parse(line, numbered)
-        if None in bits:
-            column = bits.index(None)
-            raise ValueError(
-                f"{path}, line {number}, column {column + 1 + numbered}: expected 0 or 1, "
-                f"but found {row[column]!r}"
-            )
-        yield number, bytes(bits)  # type: ignore[arg-type]
-
-
-def is_heading(row: list[str], is_value: list[bool]) -> bool:
-    """Tell a title or header from a row of data with a slip in it."""
-    labels = row[1:] if not row[0] else row
-    counting = ([str(first + i) for i in range(len(labels))] for first in (0, 1))
-    if len(labels) > 2 and labels in counting:
-        return True
-    others = [cell for cell, valid in zip(row, is_value, strict=True) if not valid]
-    words = sum(bool(re.search(r"[^\W\d]", cell)) for cell in others)
-    garbled = len(row) == 1 and 2 * len(re.findall("[01]", row[0])) > len(row[0])
-    return words > 0 and words >= sum(is_value) and not garbled

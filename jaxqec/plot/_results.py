@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxqec.engine._comparisons import sweeps
-from jaxqec.engine._result import Result, labels
+from jaxqec.engine._labels import labels
+from jaxqec.engine._result import Result
 from jaxqec.plot._style import COLOURS, GREY, MARKERS, as_text, axes_or_new
 
 _MOST_STEPS = 600
@@ -23,7 +24,7 @@ def _listed(results: Result | Sequence[Result]) -> list[Result]:
 
 def _names(results: Sequence[Result]) -> tuple[str, list[str]]:
     """Return what the results share, and what sets each apart."""
-    phrases = [labels(result).values() for result in results]
+    phrases = [labels(result.problem).values() for result in results]
     shared = [phrase for phrase in phrases[0] if all(phrase in each for each in phrases)]
     own = [as_text(", ".join(x for x in each if x not in shared)) for each in phrases]
     return as_text(", ".join(shared)), own

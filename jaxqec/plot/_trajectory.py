@@ -23,12 +23,12 @@ def trajectory(run: Trajectory, *, qubit: int = 0) -> Figure:
             return values
         return values[:, checks.whole_number("qubit", qubit, 0, values.shape[1] - 1)]
 
-    truth, mean, frames = (of_qubit(x, 2) for x in (run.truth, run.estimate.mean, run.frames))
+    truth, mean, mode = (of_qubit(x, 2) for x in (run.truth, run.estimate.mean, run.estimate.mode))
     covariance, errors = of_qubit(run.estimate.covariance, 4), of_qubit(run.errors, 1)
     figure = Figure(figsize=(8, 6), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(4, 2, 1))
     if np.abs(truth[:, 1]).max() < 1e-9 and np.abs(mean[:, 1]).max() < 1e-5:
-        _draw_angle(top, run.cycles, truth, frames, covariance)
+        _draw_angle(top, run.cycles, truth, mode, covariance)
     else:
         _draw_shares(top, run.cycles, truth, mean, covariance)
     top.legend(
@@ -61,12 +61,13 @@ def trajectory(run: Trajectory, *, qubit: int = 0) -> Figure:
 
 
 def _draw_angle(
-    ax: Axes, cycles: np.ndarray, truth: np.ndarray, frames: np.ndarray, covariance: np.ndarray
+    ax: Axes, cycles: np.ndarray, truth: np.ndarray, mode: np.ndarray, covariance: np.ndarray
 ) -> None:
-    angle = np.unwrap(
-        np.arctan2(2 * truth[:, 0, 2], truth[:, 0, 0] - truth[:, 2, 2]) / 2, period=np.pi
+    angle, estimate = (
+        np.unwrap(np.arctan2(2 * x[:, 0, 2], x[:, 0, 0] - x[:, 2, 2]) / 2, period=np.pi)
+        for x in (truth, mode)
     )
-    miss = (np.arctan2(frames[:, 0, 2], frames[:, 0, 0]) - angle + np.pi / 2) % np.pi - np.pi / 2
+    miss = (estimate - angle + np.pi / 2) % np.pi - np.pi / 2
     # The standard deviation of the wrapped normal law with this covariance.
     spread = np.sqrt(-np.log1p(-np.minimum(2 * np.einsum("tijij->t", covariance), 0.999)) / 4)
     half = np.minimum(_Z_90 * spread, 0.45 * np.pi)

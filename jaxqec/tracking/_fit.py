@@ -4,9 +4,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxqec.codes._code import Code
+from jaxqec.steering._balance import best_balance
+from jaxqec.steering._tilt import tilt
 from jaxqec.tracking._likelihood import SYMMETRIC_BASIS, TRACE, Likelihood, rate_slopes
+from jaxqec.tracking._misfit import WRONG_CODE, RecordStatistics, misread_record, unexplained_counts
 
 _MOST_UNEXPLAINED = 0.05  # Of the cycles in which a check fired.
+_MISFIT = "the model does not fit this record, so do not trust these rates"
+
+
+class MisfitWarning(UserWarning):
+    """The fitted channel cannot explain the record."""
 
 
 class ChannelFit(NamedTuple):
@@ -20,7 +29,7 @@ class ChannelFit(NamedTuple):
         rates_frame: The identity if the record fixes the rates there, and else its last frame.
         matrix: A. What the record leaves open is filled in with as little structure as possible.
         matrix_se: The standard error of each entry; infinite where the record leaves it open.
-        frame: The eigenframe of `matrix`.
+        frame: The best frame for the code under that channel, by the counting rule.
         notes: What a reader must know before quoting these figures.
     """
 
@@ -34,19 +43,36 @@ class ChannelFit(NamedTuple):
     frame: np.ndarray
     notes: list[str]
 
+    @property
+    def fits(self) -> bool:
+        """Whether the record is plausible under this channel. If not, the first note says why."""
+        return not any(note.startswith(_MISFIT) for note in self.notes)
 
-def fit_channel(likelihood: Likelihood, last_frame: np.ndarray) -> ChannelFit:
-    """Return the maximum of `likelihood`, with errors from its curvature."""
+
+def _no_fit(cause: str) -> ChannelFit:
+    rates, matrix = np.full(3, np.nan), np.full((3, 3), np.nan)
+    return ChannelFit(
+        np.nan, np.nan, rates, rates, np.eye(3), matrix, matrix, np.eye(3), [f"{_MISFIT}; {cause}"]
+    )
+
+
+def fit_channel(
+    code: Code, likelihood: Likelihood, statistics: RecordStatistics, last_frame: np.ndarray
+) -> ChannelFit:
+    """Return the maximum of `likelihood`, with errors from its curvature. Without one, NaN."""
     unexplained, fired = likelihood.unexplained, likelihood.unexplained + likelihood.fired_cycles
-    causes = "the checks may be in another order, measured with errors, or the noise too strong"
-    if unexplained > max(_MOST_UNEXPLAINED * fired, 1):
-        raise ValueError(
-            f"no light error explains {unexplained:,} of the {fired:,} syndromes that fired: "
-            f"{causes}"
-        )
-    if not likelihood.cycles:
+    if not likelihood.cycles + unexplained:
         raise ValueError("there are no cycles to fit")
-    entries, covariance = likelihood.maximise()
+    cause = misread_record(code, statistics)
+    if not cause and (unexplained > max(_MOST_UNEXPLAINED * fired, 1) or not likelihood.cycles):
+        cause = (
+            f"no light error explains {unexplained:,} of the {fired:,} syndromes that fired: the "
+            f"noise may be too strong, or {WRONG_CODE}"
+        )
+    maximum = likelihood.maximise() if likelihood.cycles else None
+    if maximum is None:
+        return _no_fit(cause or f"its likelihood has no clear maximum: {WRONG_CODE}")
+    entries, covariance = maximum
     seen = likelihood.seen_directions()
 
     def errors(slopes: np.ndarray) -> np.ndarray:
@@ -60,19 +86,21 @@ def fit_channel(likelihood: Likelihood, last_frame: np.ndarray) -> ChannelFit:
     rates_frame = np.eye(3) if np.isfinite(errors(rate_slopes(np.eye(3)))).all() else last_frame
     slopes = rate_slopes(rates_frame)
     _, middle, largest = (v * np.sign(v[np.abs(v).argmax()]) for v in np.linalg.eigh(matrix)[1].T)
+    eigenframe = np.array([largest, np.cross(middle, largest), middle])
 
-    notes = []
+    cause = cause or unexplained_counts(code, statistics, likelihood, entries)
+    notes = [f"{_MISFIT}; {cause}"] if cause else []
     if len(seen) == 3:
         notes.append(
             "the record was taken in one frame, which fixes only the diagonal of A there; the "
-            "suggested frame merely reorders those axes"
+            "suggested frame takes the other entries to be zero"
         )
     elif len(seen) < 6:
         notes.append(f"the record's frames fix only {len(seen) - 1} of the 5 parameters of A")
-    if unexplained:
+    if unexplained and not cause:
         notes.append(
             f"{unexplained:,} syndromes that no light error explains were left out, so the rates "
-            f"may be too low: {causes}"
+            f"may be too low: {WRONG_CODE}"
         )
     return ChannelFit(
         p,
@@ -82,6 +110,6 @@ def fit_channel(likelihood: Likelihood, last_frame: np.ndarray) -> ChannelFit:
         rates_frame,
         matrix,
         errors(matrix_slopes) / p,
-        np.round([largest, np.cross(middle, largest), middle], 12) + 0.0,
+        np.round(tilt(eigenframe, matrix, best_balance(code, "counting", p)), 12) + 0.0,
         notes,
     )

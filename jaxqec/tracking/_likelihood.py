@@ -118,7 +118,8 @@ class Likelihood:
         """Keep the memory bounded."""
         for counts in (self.fired, self.silent):
             if len(counts) > _MOST_ENTRIES:
-                (best, _), entries = self.maximise(), self._entries(counts)
+                maximum, entries = self.maximise(), self._entries(counts)
+                best = TRACE * self.rough_p() / 3 if maximum is None else maximum[0]
                 _, gradient, information = entries.expand(best)
                 self.linear = self.linear + gradient + information @ best
                 self.quadratic = self.quadratic + information
@@ -139,8 +140,8 @@ class Likelihood:
         sizes, directions = np.linalg.eigh(self.directions + _sandwich(slopes, slopes))
         return directions[:, sizes > 1e-8 * sizes[-1]].T
 
-    def maximise(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return B's most likely entries and their covariance, by Newton's method."""
+    def maximise(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return B's most likely entries and their covariance, if Newton's method finds them."""
         live = self._entries(self.silent + self.fired)
 
         def expand(entries: np.ndarray) -> Expansion | None:
@@ -178,10 +179,7 @@ class Likelihood:
             while (there := expand(entries + step)) is None or there.value < here.value:
                 step /= 2
             entries, here = entries + step, there
-        raise ValueError(
-            "the likelihood of this record has no clear maximum; check that it is this code's, "
-            "with the X-type checks first"
-        )
+        return None
 
 
 def rough_p(fired: float | np.ndarray, cycles: float | np.ndarray, qubits: int) -> np.ndarray:

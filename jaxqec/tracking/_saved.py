@@ -73,6 +73,7 @@ def save(tracker: Any, path: PathLike) -> None:
         ),
         "seen_counts": np.fromiter(pairs.values(), np.int64, len(pairs)),
         **{f"folded_{name}": getattr(likelihood, name) for name in _FOLDED},
+        **{f"record_{name}": value for name, value in tracker._statistics.arrays().items()},
         **dict(zip(_belief_names(belief), jax.tree.leaves(belief), strict=True)),
     }
     with atomic_write(path) as file:
@@ -104,8 +105,9 @@ def load(
     return tracker
 
 
-def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     _, (belief, _) = tracker._steering.unpack(tracker._state)
+    arrays = {"belief.evidence_correction": np.float32(0), **arrays}  # Not in every file.
     fresh, leaves = jax.tree.leaves(belief), [arrays[name] for name in _belief_names(belief)]
     if any((a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(fresh, leaves, strict=True)):
         raise ValueError("its belief does not have the shape of this filter's")
@@ -118,6 +120,14 @@ def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, np.ndarray]
     seen = (arrays[f"seen_{name}"] for name in ("frames", "syndromes", "counts"))
     for frame, syndrome, count in zip(*seen, strict=True):
         likelihood.add(frame.tobytes(), syndrome.tobytes(), int(count))
+    if "record_totals" in arrays:
+        tracker._statistics.restore(
+            {x: arrays[f"record_{x}"] for x in tracker._statistics.arrays()}
+        )
+    else:
+        tracker._statistics.add_unordered(
+            arrays["seen_syndromes"], arrays["seen_frames"], arrays["seen_counts"]
+        )
     for name in _COUNTERS:
         setattr(likelihood, name, header["likelihood"][name])
     for name in _FOLDED:

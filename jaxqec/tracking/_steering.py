@@ -11,18 +11,21 @@ from jax import Array
 
 from jaxqec._support.compiling import compile_tuned, materialise, one_kernel
 from jaxqec._support.draws import as_key, subkey
-from jaxqec._support.precision import array_library
+from jaxqec._support.precision import array_library, own_settings
 from jaxqec.engine._devices import shapes_of
 from jaxqec.filters._gaussian import GaussianFilter
 from jaxqec.filters._interface import Filter, Policy
 from jaxqec.filters._policies import Thompson
 from jaxqec.geometry._frames import pauli_shares
+from jaxqec.steering._balance import Y_SHARES
+from jaxqec.steering._tilt import for_code
 from jaxqec.tracking._syndromes import Explanations
 
 # One cycle is one float32 row.
 TERMS = 24
 FRAME, LOG_ODDS, DRIFT, EXPLANATIONS = slice(0, 9), 9, 10, slice(11, 11 + 4 * TERMS)
-ROW = EXPLANATIONS.stop
+BALANCE = slice(EXPLANATIONS.stop, EXPLANATIONS.stop + len(Y_SHARES))
+ROW = BALANCE.stop
 BLOCK_ROWS = 512
 
 _LEAST_SHARE = 1e-3  # So that a wrong estimate cannot explain its own counter-evidence away.
@@ -50,7 +53,7 @@ def _sharding() -> Any:
         device = client.local_devices()[0]
     except (ImportError, TypeError):
         device = jax.local_devices(backend="cpu")[0]
-    return jax.sharding.SingleDeviceSharding(device)
+    return jax.sharding.make_single_device_sharding(device)
 
 
 class Steering:
@@ -62,8 +65,8 @@ class Steering:
     def __init__(self, estimator: Filter, policy: Policy) -> None:
         self._estimator, self._policy = estimator, policy
         self._compiled: dict[str, Callable] = {}
-        with jax.enable_x64(False):
-            layout = jax.eval_shape(self._start, np.zeros(3, np.uint32))
+        with own_settings(double=False):
+            layout = jax.eval_shape(self._start, np.zeros(3, np.uint32), Y_SHARES)
         self._leaves, self._structure = jax.tree.flatten(layout)
         if any(leaf.dtype.itemsize != 4 and leaf.dtype != bool for leaf in self._leaves):
             raise ValueError("a tracker's belief may hold only 32-bit numbers and booleans")
@@ -71,7 +74,7 @@ class Steering:
 
     def _call(self, function: Callable, *arguments: np.ndarray) -> Any:
         if function.__name__ not in self._compiled:
-            with jax.enable_x64(False):
+            with own_settings(double=False):
                 shapes = shapes_of(arguments, _sharding())
                 self._compiled[function.__name__] = compile_tuned(function, shapes, "cpu")
         return self._compiled[function.__name__](*arguments)
@@ -93,11 +96,10 @@ class Steering:
         ]
         return jax.tree.unflatten(self._structure, leaves)
 
-    def start(self, key_words: np.ndarray) -> np.ndarray:
+    def start(self, key_words: np.ndarray, balance: np.ndarray) -> np.ndarray:
         """Return the first state."""
-        return self.pack(
-            jax.device_get(self._call(self._start, np.append(key_words, np.uint32(0))))
-        )
+        words = np.append(key_words, np.uint32(0))
+        return self.pack(jax.device_get(self._call(self._start, words, balance.astype(np.float32))))
 
     def take_one(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
         """Return the state after one cycle."""
@@ -113,11 +115,14 @@ class Steering:
         """Return the filter's estimate, after this much further drift."""
         return jax.device_get(self._call(self._estimate, state, np.array(variance, np.float32)))
 
-    def _start(self, words: Array) -> tuple[Array, Any]:
-        return self._with_frame((self._estimator.init(_key(words, 0)), words))
+    def _start(self, words: Array, balance: Array) -> tuple[Array, Any]:
+        return self._with_frame((self._estimator.init(_key(words, 0)), words), balance)
 
-    def _with_frame(self, state: Any) -> tuple[Array, Any]:
-        return self._policy(self._estimator, state[0], _key(state[1], 1)), state
+    def _with_frame(self, state: Any, balance: Array) -> tuple[Array, Any]:
+        frame = self._policy(for_code(self._estimator, balance), state[0], _key(state[1], 1))
+        if jnp.shape(frame) != (3, 3):
+            raise ValueError(f"a policy must return a 3×3 rotation, not shape {jnp.shape(frame)}")
+        return jnp.asarray(frame, jnp.float32), state
 
     def _predict(self, state: Any, variance: Array) -> Any:
         belief, words = state
@@ -140,9 +145,8 @@ class Steering:
     def _take_one(self, state_and_row: Array) -> Array:
         def take() -> Array:
             row = state_and_row[-ROW:].view(jnp.float32)
-            return self.pack(
-                materialise(self._with_frame(self._update(self.unpack(state_and_row)[1], row)))
-            )
+            updated = self._update(self.unpack(state_and_row)[1], row)
+            return self.pack(materialise(self._with_frame(updated, row[BALANCE])))
 
         # Other filters and policies may hold operations that one kernel cannot.
         compact = type(self._estimator) is GaussianFilter and type(self._policy) is Thompson
@@ -152,12 +156,22 @@ class Steering:
         def take(index: Array, state: Any) -> Any:
             return self._update(state, rows[index])
 
-        return self.pack(self._with_frame(jax.lax.fori_loop(0, count, take, self.unpack(state)[1])))
+        updated = jax.lax.fori_loop(0, count, take, self.unpack(state)[1])
+        return self.pack(self._with_frame(updated, rows[count - 1, BALANCE]))
 
 
 def frame_of(state: np.ndarray) -> np.ndarray:
-    """Return the frame that a state has chosen."""
-    return state[:9].view(np.float32).astype(np.float64).reshape(3, 3)
+    """Return the frame that a state has chosen, if it is a rotation."""
+    frame = state[:9].view(np.float32).astype(np.float64)
+    a, b, c, d, e, f, g, h, i = frame.tolist()
+    determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    # Only a rotation has both this determinant and this norm.
+    if not abs(determinant - 1) + abs(frame @ frame - 3) < 1e-3:
+        raise FloatingPointError(
+            f"the policy's frame, {frame.reshape(3, 3).tolist()}, is no rotation; the tracker "
+            "has not taken in these cycles"
+        )
+    return frame.reshape(3, 3)
 
 
 def _key(words: Array, stream: int) -> Array:

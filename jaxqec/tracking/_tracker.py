@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,21 +17,27 @@ from jaxqec.engine._trials import MAX_SEED
 from jaxqec.filters._gaussian import GaussianFilter
 from jaxqec.filters._interface import Estimate, Filter, Policy
 from jaxqec.filters._policies import resolve_policy
-from jaxqec.filters._static import Static
+from jaxqec.filters._static import never_turns
 from jaxqec.geometry._rotations import unitary
 from jaxqec.noise._channel import check_rotations
+from jaxqec.steering._balance import ALL_ON_X, best_balance
+from jaxqec.steering._tilt import keeps_paper_rule
 from jaxqec.tracking import _saved, _steering
-from jaxqec.tracking._fit import ChannelFit, fit_channel
+from jaxqec.tracking._fit import ChannelFit, MisfitWarning, fit_channel
 from jaxqec.tracking._likelihood import Likelihood, rough_p
+from jaxqec.tracking._misfit import RecordStatistics
 from jaxqec.tracking._syndromes import syndrome_model
 
 _BLOCK_CYCLES = 2**15
+_FIRST_GUESS_AT_P = 1e-3
+_BALANCES_PER_OCTAVE = 4  # Of p.
 
 
 class Tracker:
     """Learns the channel from a running experiment's syndromes, and says which frame to use.
 
     Syndromes are taken to be measured without error, each showing one cycle's new errors.
+    The frame is the best for the code by the counting rule, at the p seen so far.
 
     Args:
         code: A code with check matrices, or a built-in name.
@@ -58,9 +66,12 @@ class Tracker:
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
         self._steering = _steering.steering(estimator, self._policy)
-        self._state = self._steering.start(
-            seed_words(checks.whole_number("seed", seed, 0, MAX_SEED))
-        )
+        self._steers = policy is not None or not never_turns(estimator)
+        self._paper_rule = keeps_paper_rule(code, estimator, self._policy)
+        self._statistics = RecordStatistics(self._model.width)
+        self._balances: dict[int, np.ndarray] = {}
+        key = seed_words(checks.whole_number("seed", seed, 0, MAX_SEED))
+        self._state = self._steering.start(key, self._balance(_FIRST_GUESS_AT_P))
         self._frame = self._last_frame = _steering.frame_of(self._state)
         self._cycles = self._updated_at = 0
         self._terms = functools.lru_cache(maxsize=2**14)(self._lightest_terms)
@@ -86,8 +97,14 @@ class Tracker:
         return self._steering.estimate(self._state, waited * (self._estimator.drift or 0))
 
     def fit(self) -> ChannelFit:
-        """Return p, the rates and A with standard errors, from the likelihood of every syndrome."""
-        return fit_channel(self._likelihood, self._last_frame.copy())
+        """Return p, the rates and A with standard errors, from the likelihood of every syndrome.
+
+        If that channel cannot explain the record, this warns, and the result's `fits` is false.
+        """
+        fit = fit_channel(self._code, self._likelihood, self._statistics, self._last_frame.copy())
+        if not fit.fits:
+            warnings.warn(fit.notes[0], MisfitWarning, stacklevel=2)
+        return fit
 
     def update(self, syndromes: ArrayLike, *, frames: ArrayLike | None = None) -> None:
         """Take in one cycle's syndrome, or a block with a row for each cycle.
@@ -127,6 +144,8 @@ class Tracker:
         return _saved.load(Tracker, path, estimator, policy)
 
     def _checked_bits(self, syndromes: Any) -> np.ndarray:
+        if isinstance(syndromes, np.ma.MaskedArray) and syndromes.mask.any():
+            raise ValueError("syndromes must be zeros and ones, but some are masked")
         values = np.asarray(syndromes)
         if values.ndim not in (1, 2) or values.shape[-1] != self._model.width:
             raise ValueError(
@@ -136,31 +155,49 @@ class Tracker:
         if values.dtype == bool:
             return values
         bits = values == 1
-        if np.count_nonzero(bits) != np.count_nonzero(values):
-            place = tuple(np.argwhere(~bits & (values != 0))[0].tolist())
-            raise ValueError(f"syndromes must be zeros and ones, but {place} holds {values[place]}")
+        if not (valid := bits | (values == 0)).all():
+            place = tuple(np.argwhere(~valid)[0].tolist())
+            raise ValueError(
+                f"syndromes must be zeros and ones, but {place} holds {values.item(place)!r}"
+            )
         return bits
+
+    def _balance(self, p: float) -> np.ndarray:
+        """Return how the code is best served at about this error probability."""
+        step = round(_BALANCES_PER_OCTAVE * math.log2(min(p, 0.5)))
+        if step not in self._balances:
+            near = 2 ** (step / _BALANCES_PER_OCTAVE)
+            self._balances[step] = (
+                ALL_ON_X if self._paper_rule else best_balance(self._code, "counting", near)
+            )
+        return self._balances[step]
 
     def _lightest_terms(self, syndrome: bytes) -> np.ndarray | None:
         explanations = self._model.explain(syndrome)
         return _steering.lightest_terms(explanations) if len(explanations.log_ways) else None
 
     def _take_cycle(self, syndrome: bytes, frame: np.ndarray) -> None:
-        likelihood = self._likelihood
-        likelihood.add(frame.tobytes(), syndrome)
-        self._cycles, self._last_frame = self._cycles + 1, frame.copy()
+        likelihood, cycles = self._likelihood, self._cycles + 1
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
-            p, row = likelihood.rough_p(), np.empty(_steering.ROW, np.float32)
+            p = float(rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n))
+            row = np.empty(_steering.ROW, np.float32)
             row[_steering.FRAME], row[_steering.EXPLANATIONS] = frame.ravel(), terms
-            row[_steering.LOG_ODDS] = np.log(p / (1 - p))
-            row[_steering.DRIFT] = (self._cycles - self._updated_at) * (self._estimator.drift or 0)
-            self._state = self._steering.take_one(self._state, row)
-            self._frame, self._updated_at = _steering.frame_of(self._state), self._cycles
+            row[_steering.LOG_ODDS], row[_steering.BALANCE] = (
+                math.log(p / (1 - p)),
+                self._balance(p),
+            )
+            row[_steering.DRIFT] = (cycles - self._updated_at) * (self._estimator.drift or 0)
+            state = self._steering.take_one(self._state, row)
+            self._frame, self._state, self._updated_at = _steering.frame_of(state), state, cycles
+        frame_bytes = frame.tobytes()
+        likelihood.add(frame_bytes, syndrome)
+        self._statistics.add_cycle(syndrome, frame_bytes)
+        self._cycles, self._last_frame = cycles, frame.copy()
         likelihood.fold_if_full()
 
     def _take_block(self, syndromes: np.ndarray, frames: np.ndarray) -> None:
         likelihood, flat = self._likelihood, np.ascontiguousarray(frames).reshape(-1, 9)
-        if not isinstance(self._estimator, Static):
+        if self._steers:
             self._steer_through(syndromes, np.broadcast_to(flat, (len(syndromes), 9)))
         distinct_frames, which_frame = _distinct(flat)
         distinct_syndromes, which_syndrome = _distinct(syndromes)
@@ -170,6 +207,7 @@ class Tracker:
         for pair, count in zip(pairs.tolist(), counts.tolist(), strict=True):
             frame, syndrome = divmod(pair, len(distinct_syndromes))
             likelihood.add(distinct_frames[frame], distinct_syndromes[syndrome], count)
+        self._statistics.add_block(syndromes, frames)
         self._cycles, self._last_frame = self._cycles + len(syndromes), frames[-1].copy()
         likelihood.fold_if_full()
 
@@ -192,13 +230,11 @@ class Tracker:
         )
         rows[:, _steering.DRIFT] = waited * (self._estimator.drift or 0)
         rows[:, _steering.EXPLANATIONS] = [each for each in terms if each is not None]
+        rows[:, _steering.BALANCE], state = self._balance(p[-1]), self._state
         for start in range(0, len(rows), _steering.BLOCK_ROWS):
-            block = rows[start : start + _steering.BLOCK_ROWS]
-            self._state = self._steering.take_many(self._state, block)
-        self._frame, self._updated_at = (
-            _steering.frame_of(self._state),
-            self._cycles + int(cycles[-1]),
-        )
+            state = self._steering.take_many(state, rows[start : start + _steering.BLOCK_ROWS])
+        self._frame, self._state = _steering.frame_of(state), state
+        self._updated_at = self._cycles + int(cycles[-1])
 
 
 def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:

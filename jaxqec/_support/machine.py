@@ -1,0 +1,44 @@
+"""The cores and memory that this process may use, in a container or a batch job too."""
+
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_ROOT = Path("/")
+
+
+def _limits(controller: str, *names: str) -> Iterator[list[int]]:
+    """Yield the numbers in these files, for each control group that holds this process."""
+    try:
+        memberships = (_ROOT / "proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        return
+    for membership in memberships:
+        _, controllers, path = membership.split(":", 2)
+        if controllers and controller not in controllers.split(","):
+            continue
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents):
+            folder = _ROOT / "sys/fs/cgroup" / controllers / group
+            try:
+                words = " ".join((folder / name).read_text() for name in names).split()
+            except OSError:
+                continue
+            if words and all(word.isdigit() for word in words):  # No limit is `max` or −1.
+                yield [int(word) for word in words]
+
+
+def cores() -> int:
+    """Return the number of cores that this process may keep busy."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    quotas = [*_limits("cpu", "cpu.max"), *_limits("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us")]
+    return min([count or 1, *(math.ceil(quota / period) for quota, period in quotas)])
+
+
+def host_memory() -> int | None:
+    """Return the bytes of memory that this process may fill, where that can be found."""
+    if not hasattr(os, "sysconf"):
+        return None
+    limits = [*_limits("memory", "memory.max"), *_limits("memory", "memory.limit_in_bytes")]
+    return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(x for (x,) in limits)])

@@ -1,0 +1,63 @@
+"""A problem's description as a key, and as words."""
+
+import hashlib
+import json
+from typing import Any
+
+_LONGEST_VALUE = 30  # Characters.
+
+
+def problem_key(description: Any) -> str:
+    """Return the hash under which a problem's results are stored."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()
+
+
+def code_name(problem: dict[str, Any]) -> str:
+    """Return the code's parameters, as `[[15,1,7/3]]`."""
+    n, k, dx, dz = (problem["code"][x] for x in ("n", "k", "dx", "dz"))
+    return f"[[{n},{k},{dx if dx == dz else f'{dx}/{dz}'}]]"
+
+
+def _text(value: Any) -> str:
+    """Return a value briefly. Where that loses something, its hash makes up for it."""
+    numbers = value if isinstance(value, list) else [value]
+    if all(isinstance(x, int | float) and not isinstance(x, bool) for x in numbers):
+        text = "/".join(f"{x:,}" if isinstance(x, int) else f"{x:.4g}" for x in numbers)
+        exact = all(isinstance(x, int) or float(f"{x:.4g}") == x for x in numbers)
+    else:
+        text, exact = str(value), True
+    mark = f"#{problem_key(value)[:6]}"
+    return mark if len(text) > _LONGEST_VALUE else text if exact else f"{text} {mark}"
+
+
+def _options(part: dict[str, Any], *shown: str) -> str:
+    """Return the options of a noise model, filter or policy that are set and not yet `shown`."""
+    options = part.get("options", {}) | {"revision": part.get("revision")}
+    rest = [f"{x} {_text(v)}" for x, v in options.items() if x not in shown and v is not None]
+    return f" ({', '.join(rest)})" if rest else ""
+
+
+def labels(problem: dict[str, Any]) -> dict[str, str]:
+    """Return short phrases that tell any problem from any other, apart from p."""
+    noise, estimator, policy = (problem[x] for x in ("noise", "estimator", "policy"))
+    of_noise, of_estimator = (part.get("options", {}) for part in (noise, estimator))
+    shares, points = of_noise.get("eccentricities"), of_estimator.get("points")
+    shown = ["drift", "eccentricities", "per_qubit", *["p"] * (of_noise.get("p") == problem["p"])]
+    matrices = [problem["code"][x] for x in ("hx", "hz") if x in problem["code"]]
+    phrases = {
+        "code": code_name(problem),
+        "checks": matrices and f"checks #{problem_key(matrices)[:6]}",
+        "noise": f"{noise['name']} noise{_options(noise, *shown)}",
+        "eccentricities": shares is not None and _text(shares),
+        "drift": problem["drift"] and f"drift {_text(problem['drift'])}",
+        "unlike": of_noise.get("per_qubit") and "unlike qubits",
+        "estimator": estimator["name"] + _options(estimator, "points"),
+        "points": points is not None and f"{_text(points)} points",
+        "policy": policy and f"{policy['name']} policy{_options(policy)}",
+        "steering": "steering" in problem and "steered for the code",
+        "per_qubit": problem["per_qubit"] and "a frame per qubit",
+        "decoder": problem["decoder"] != "counting" and f"{problem['decoder']} decoder",
+        "max_cycles": problem["max_cycles"] and f"at most {problem['max_cycles']:,} cycles",
+        "precision": problem["precision"] != "float32" and problem["precision"],
+    }
+    return {name: phrase for name, phrase in phrases.items() if phrase}

@@ -1,0 +1,82 @@
+"""Which column of a table is which, from the names in its header."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+_NUMBERED = re.compile(r"(\D*?)(\d{1,9})(\D*)")
+_TYPE_WORD = (
+    r"(?:s|m|d|c|h|g|a|anc|ancilla|check|stab|stabili[sz]er|syn|syndrome|det|detector|type)*"
+)
+_AXES = ("xyz", "012", "123")
+
+
+def families(header: Sequence[str]) -> dict[str, dict[int, int]]:
+    """Gather names such as `D0`, `D1` by their letters; map each one's number to its column."""
+    found: dict[str, dict[int, int]] = defaultdict(dict)
+    for column, name in enumerate(header):
+        if match := _NUMBERED.fullmatch(name.lower()):
+            letters = re.sub(r"[\W_]", "", match[1] + match[3])
+            if int(match[2]) in found[letters]:
+                raise ValueError(f"the header has two columns named {name}")
+            found[letters][int(match[2])] = column
+    return found
+
+
+def _in_order(
+    family: dict[int, int], count: int, firsts: Sequence[int] = (0, 1)
+) -> list[int] | None:
+    """Return the columns of a family that counts `count` numbers up from one of `firsts`."""
+    numbers = sorted(family)
+    if any(numbers == list(range(first, first + count)) for first in firsts):
+        return [family[number] for number in numbers]
+    return None
+
+
+def check_columns(header: Sequence[str], x_checks: int, z_checks: int, appended: int) -> list[int]:
+    """Return the columns of the X-type checks in row order, and then of the Z-type ones."""
+    named, width = families(header), x_checks + z_checks
+    typed = [
+        [x for letters, x in named.items() if re.fullmatch(_TYPE_WORD + a + _TYPE_WORD, letters)]
+        for a in "xz"
+    ]
+    options = []
+    if all(len(each) == 1 for each in typed):
+        # One type's numbers may carry on from the other's.
+        x = _in_order(typed[0][0], x_checks, (0, 1, z_checks, z_checks + 1))
+        z = _in_order(typed[1][0], z_checks, (0, 1, x_checks, x_checks + 1))
+        options += [x + z] if x and z else []
+    else:
+        for family in named.values():
+            columns = _in_order(family, width) or _in_order(family, width + appended)
+            options += [columns[:width]] if columns else []
+    if len(options) == 1:
+        return options[0]
+    has = ", ".join(f"{len(x)} named {letters.upper()}…" for letters, x in named.items() if letters)
+    raise ValueError(
+        f"the header cannot be matched to the code's {width} checks"
+        f"{f' (of its columns, it has {has})' if has else ''}. Name them D0 to D{width - 1}, or "
+        f"X0 to X{x_checks - 1} and Z0 to Z{z_checks - 1}; or remove the header, with the X-type "
+        "checks first"
+    )
+
+
+def frame_columns(header: Sequence[str]) -> list[int]:
+    """Return the columns of a frame's nine entries, row by row."""
+    names = [re.sub(r"[\W_]", "", name.lower()) for name in header]
+    for rows in _AXES:
+        for entries in _AXES:
+            columns = [
+                [column for column, name in enumerate(names) if name.endswith(row + entry)]
+                for row in rows
+                for entry in entries
+            ]
+            if all(len(found) == 1 for found in columns):
+                return [found[0] for found in columns]
+    options = [x for family in families(header).values() if (x := _in_order(family, 9))]
+    if len(options) != 1:
+        raise ValueError(
+            "the header cannot be matched to a frame's entries. Name them by row and column, as "
+            "r00 to r22 or xx to zz; or remove the header, with the entries row by row"
+        )
+    return options[0]
