@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxqec.engine._plan import plan
-from jaxqec.engine._runner import Runner, local_workers, split
+from jaxqec.engine.devices._runner import Runner, local_workers, split
 
 
 def run_engine(problem, trials, *, every_error=False, lanes=None):

@@ -19,7 +19,7 @@ def _with_lanes(lanes: int, leaf: Array, has_lanes: bool) -> Array:
     return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
 
 
-def rarely(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> T:
+def apply_if(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> T:
     """Return `work(state, *arguments)` if `needed`, and else `state`.
 
     Under `vmap`, `lax.cond` would do the work in every lane. This gathers the lanes that

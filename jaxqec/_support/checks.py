@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+MAX_SEED = 2**63 - 1
+
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
     """Return `value` as an int, if it is a whole number from `low` to `high`."""

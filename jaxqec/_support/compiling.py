@@ -89,3 +89,8 @@ def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
         return jax.lax.platform_dependent(cpu=marked, default=call)
 
     return wrapper
+
+
+def shapes_of(tree: Any, sharding: Any = None) -> Any:
+    """Return the shapes and types of a pytree's arrays, for `compile_tuned`."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)

@@ -5,37 +5,9 @@ Given JAX arrays it follows their precision; given plain numbers or NumPy arrays
 in their precision (float64 for Python numbers) and returns NumPy.
 """
 
-from jaxqec.analysis._bounds import (
-    closed_form_gain,
-    dephasing_cells_needed,
-    dephasing_p_fail,
-    expected_gain,
-    grid_hit_bound,
-    grid_points_needed,
-)
-from jaxqec.analysis._design import Design, design_frames
-from jaxqec.analysis._failure import leading_p_fail, log_p_fail, p_fail
-from jaxqec.analysis._lifetimes import (
-    optimal_gain,
-    oracle_lifetime,
-    static_dephasing_lifetime,
-    static_lifetime,
-)
+import lazy_loader
 
-__all__ = [
-    "Design",
-    "closed_form_gain",
-    "dephasing_cells_needed",
-    "dephasing_p_fail",
-    "design_frames",
-    "expected_gain",
-    "grid_hit_bound",
-    "grid_points_needed",
-    "leading_p_fail",
-    "log_p_fail",
-    "optimal_gain",
-    "oracle_lifetime",
-    "p_fail",
-    "static_dephasing_lifetime",
-    "static_lifetime",
-]
+# The stub beside this file lists what is offered. Loading it on first use spares JAX's import.
+__getattr__, __dir__, _offered = lazy_loader.attach_stub(__name__, __file__)
+_FOR_OTHER_PACKAGES = ("eigenframe_is_best", "p_fail_and_gradient")
+__all__ = [name for name in _offered if name not in _FOR_OTHER_PACKAGES]

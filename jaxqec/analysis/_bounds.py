@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
-from jaxqec.codes._code import Code
-from jaxqec.noise._channel import Channel
+from jaxqec.codes import Code
+from jaxqec.noise import Channel
 
 # As in the statement of Lemma 1. Its proof has 2¹⁰√2, and its example 2¹⁴.
 _LEMMA_CONSTANT = 2**12 * math.sqrt(2) * 3**3

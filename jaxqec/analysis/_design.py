@@ -11,10 +11,10 @@ from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
-from jaxqec.analysis._failure import failure
-from jaxqec.codes._code import Code
-from jaxqec.geometry._rotations import quaternion_tensor, unitary
-from jaxqec.noise._channel import Channel, checked
+from jaxqec.codes import Code
+from jaxqec.decoders import failure
+from jaxqec.geometry import quaternion_tensor, unitary
+from jaxqec.noise import Channel, checked
 
 _STEPS = 500
 _FIRST_STEP, _LAST_STEP = 0.1, 1e-5

@@ -8,55 +8,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, own_settings
-from jaxqec.analysis._counting import MOST_WRITTEN_OUT, identical_qubits, unlike_qubits, written_out
-from jaxqec.analysis._decoded import check_size, decoded
-from jaxqec.analysis._scaled import Scaled
-from jaxqec.codes._code import Code
-from jaxqec.noise._channel import pauli_rates
+from jaxqec.codes import Code
+from jaxqec.decoders import Decoder, Scaled, failure, find_decoder
+from jaxqec.noise import pauli_rates
 
 
 @functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
-def failure(code: Code, rates: Array, decoder: str = "counting", per_qubit: bool = False) -> Scaled:
-    """Return p_fail for unchecked rates with any leading axes."""
-
-    def one(rates: Array) -> Scaled:
-        if decoder != "counting":
-            return decoded(code, decoder, jnp.broadcast_to(rates, (code.n, 3)))
-        if per_qubit:
-            return unlike_qubits(code.tx, code.tz, rates)
-        return identical_qubits(code.n, code.tx, code.tz, rates)
-
-    for _ in range(rates.ndim - 1 - per_qubit):
-        one = jax.vmap(one)
-    return one(rates)
+def _p_fail(code: Code, rates: Array, decoder: Decoder, per_qubit: bool) -> Array:
+    quick = None if per_qubit else decoder.quick_p_fail(code, rates)
+    return failure(code, rates, decoder, per_qubit).value() if quick is None else quick
 
 
-@functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
-def _p_fail(code: Code, rates: Array, decoder: str, per_qubit: bool) -> Array:
-    if decoder == "counting" and not per_qubit and code.n <= MOST_WRITTEN_OUT:
-        return written_out(code.n, code.tx, code.tz, rates)
-    return failure(code, rates, decoder, per_qubit).value()
-
-
-def host_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
-    """Return the counting rule's `p_fail` in float64; for a small code, without compiling."""
-    if code.n <= MOST_WRITTEN_OUT:
-        return written_out(code.n, code.tx, code.tz, rates)
-    return np.asarray(p_fail(code, rates))
-
-
-def _checked_rates(code: Code, rates: ArrayLike, decoder: str, per_qubit: bool) -> Array:
-    if checks.one_of("decoder", decoder, ("counting", "lookup", "ml")) != "counting":
-        check_size(code)
+def _checked(code: Code, rates: ArrayLike, name: str, per_qubit: bool) -> tuple[Array, Decoder]:
+    decoder = find_decoder(name, "exact")
+    decoder.accept(code, "exact")
     values = as_floats(pauli_rates(rates))
     if per_qubit and values.shape[-2:] != (code.n, 3):
         raise ValueError(
             f"per-qubit rates for {code} must have shape (..., {code.n}, 3), "
             f"but have shape {values.shape}"
         )
-    return values
+    return values, decoder
 
 
 @follows_inputs
@@ -72,7 +45,7 @@ def p_fail(
             a real decoder, which needs check matrices and n + k ≤ 24.
         per_qubit: Whether `rates` has a row for each qubit.
     """
-    return _p_fail(code, _checked_rates(code, rates, decoder, per_qubit), decoder, per_qubit)
+    return _p_fail(code, *_checked(code, rates, decoder, per_qubit), per_qubit)
 
 
 @follows_inputs
@@ -80,7 +53,7 @@ def log_p_fail(
     code: Code, rates: ArrayLike, *, decoder: str = "counting", per_qubit: bool = False
 ) -> Array:
     """Return the logarithm of `p_fail`. By the counting rule it never underflows."""
-    return failure(code, _checked_rates(code, rates, decoder, per_qubit), decoder, per_qubit).log()
+    return failure(code, *_checked(code, rates, decoder, per_qubit), per_qubit).log()
 
 
 @follows_inputs
@@ -107,11 +80,11 @@ def p_fail_and_gradient(
     """Return p_fail, its gradient and its logarithm for one triple of rates, in float64."""
 
     def mantissa(rates: Array) -> tuple[Array, Scaled]:
-        scaled = failure(code, rates, decoder)
+        scaled = failure(code, rates, chosen)
         return scaled.mantissa, scaled
 
     with own_settings(double=True):
-        values = _checked_rates(code, rates, decoder, per_qubit=False)
+        values, chosen = _checked(code, rates, decoder, per_qubit=False)
         # Forward mode, as a decoder's table is too large to keep for every qubit.
         slope, scaled = jax.device_get(jax.jit(jax.jacfwd(mantissa, has_aux=True))(values))
     with np.errstate(divide="ignore"):

@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.precision import ArrayLike, array_library, as_floats, follows_inputs
-from jaxqec.analysis._counting import MOST_WRITTEN_OUT, failing_terms
 from jaxqec.analysis._design import best_frames, in_frame, rotation_of, turned_rates
-from jaxqec.analysis._failure import failure, host_p_fail
-from jaxqec.codes._code import Code
-from jaxqec.noise._channel import Channel
+from jaxqec.codes import Code
+from jaxqec.decoders import MOST_WRITTEN_OUT, failing_terms, failure, host_p_fail
+from jaxqec.noise import Channel
 
 _TERMS_AT_ONCE = 2**19
 

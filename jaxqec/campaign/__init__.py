@@ -1,1 +1,6 @@
-"""Runs: in memory, stored, or on a cluster. Its public names are exported by `jaxqec`."""
+"""Runs: in memory, stored, or on a cluster."""
+
+import lazy_loader
+
+# The stub beside this file lists what is offered. Loading it on first use spares JAX's import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

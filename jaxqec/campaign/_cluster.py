@@ -10,9 +10,8 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxqec.campaign import _worker
-from jaxqec.engine._plan import Plan
-from jaxqec.engine._problem import Problem
-from jaxqec.engine._runner import Batch, batch_size
+from jaxqec.engine import Plan, Problem, batch_size
+from jaxqec.results import Batch
 
 _MUST_MATCH = ("jaxqec", "jax", "jaxlib")
 _BATCHES_PER_THREAD = 2  # One that runs, and one that waits.

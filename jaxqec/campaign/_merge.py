@@ -8,10 +8,7 @@ import numpy as np
 
 from jaxqec._support.files import PathLike
 from jaxqec.campaign._store import Store
-from jaxqec.engine._baselines import Baselines
-from jaxqec.engine._labels import problem_key
-from jaxqec.engine._result import Result
-from jaxqec.engine._runner import Batch
+from jaxqec.results import Baselines, Batch, Result, problem_key
 
 
 def gaps(spans: Iterable[range], stop: int) -> list[range]:

@@ -9,28 +9,30 @@ import warnings
 from typing import Any
 
 from jaxqec._support import checks
+from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.files import PathLike
 from jaxqec.campaign._cluster import ClusterRunner
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
 from jaxqec.campaign._progress import progress_reporter
 from jaxqec.campaign._store import Store, run_key
 from jaxqec.campaign._worker import libraries
-from jaxqec.codes._code import Code
-from jaxqec.engine._baselines import Baselines, exact_baselines
-from jaxqec.engine._plan import Plan
-from jaxqec.engine._problem import Oracle, Problem, describe, pose
-from jaxqec.engine._result import Result
-from jaxqec.engine._runner import (
-    Batch,
+from jaxqec.codes import Code
+from jaxqec.engine import (
+    Plan,
+    Problem,
     Runner,
     check_memory,
+    describe,
+    exact_baselines,
     local_workers,
+    make_problem,
     plans_for,
     side_by_side,
 )
-from jaxqec.engine._trials import GROUPS, MAX_SEED, MAX_TRIALS
-from jaxqec.filters._interface import Filter, Policy
-from jaxqec.noise._interface import Noise
+from jaxqec.filters import Filter
+from jaxqec.noise import Noise
+from jaxqec.results import GROUPS, MAX_TRIALS, Baselines, Batch, Result
+from jaxqec.steering import Oracle, Policy
 
 _DAY = 86_400
 _FEWEST_TO_JUDGE = 8 * GROUPS  # A standard error from fewer trials is too rough to stop on.
@@ -73,7 +75,7 @@ def simulate(
         client: A `distributed.Client`, to run on its cluster.
         progress: Whether to show progress on standard error.
     """
-    problem = pose(
+    problem = make_problem(
         code,
         noise,
         estimator,

@@ -12,9 +12,7 @@ import numpy as np
 
 from jaxqec._support.files import PARTIAL_SUFFIX, PathLike, atomic_write, read_arrays
 from jaxqec.campaign._lock import sole_writer
-from jaxqec.engine._baselines import Baselines
-from jaxqec.engine._labels import problem_key
-from jaxqec.engine._runner import Batch
+from jaxqec.results import Baselines, Batch, problem_key
 
 FORMAT, FORMAT_VERSION = "jaxqec-runs", 1
 _MANIFEST = "manifest.json"

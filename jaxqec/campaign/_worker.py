@@ -8,9 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqec.engine._devices import Stopped
-from jaxqec.engine._problem import Problem
-from jaxqec.engine._runner import Batch, Runner, plans_for
+from jaxqec.engine import Problem, Runner, Stopped, plans_for
+from jaxqec.results import Batch
 
 _compiling = threading.Lock()
 _turn = itertools.count()

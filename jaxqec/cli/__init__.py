@@ -27,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # Imported late, so that --help need not wait for JAX.
-            module = importlib.import_module(f"jaxqec.cli._{arguments.module}")
+            module = importlib.import_module(f"jaxqec.cli._{arguments.command}")
             getattr(module, arguments.command)(arguments)
     except KeyboardInterrupt:
         resume = "; the same command resumes it" if getattr(arguments, "out", None) else ""

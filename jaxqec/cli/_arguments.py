@@ -5,6 +5,7 @@ import re
 import sys
 from typing import Any
 
+from jaxqec._support import parts
 from jaxqec._support.version import __version__
 
 
@@ -64,29 +65,28 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxqec {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, module: str, purpose: str, takes_code: bool = True) -> Any:
+    def command(name: str, purpose: str, takes_code: bool = True) -> Any:
         sub = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
         )
-        sub.set_defaults(module=module)
         sub.add_argument("--json", action="store_true", help="print one JSON object a line")
         if takes_code:
             _add_code(sub.add_argument_group("the code").add_argument)
         return sub.add_argument
 
-    _add_run(command("run", "trials", "run trials; with no flags, the paper's main experiment"))
+    _add_run(command("run", "run trials; with no flags, the paper's main experiment"))
 
-    add = command("report", "trials", "summarise and merge stored runs", takes_code=False)
+    add = command("report", "summarise and merge stored runs", takes_code=False)
     add("directories", nargs="+", metavar="DIR")
     add("--csv", metavar="FILE", help="write a row for each trial")
     add("--sinter", metavar="FILE", help="write sinter's statistics")
     add("--plot", metavar="FILE", help="plot lifetimes and survival curves")
 
-    add = command("pfail", "questions", "give the exact failure rate of a cycle, and its gradient")
+    add = command("pfail", "give the exact failure rate of a cycle, and its gradient")
     add("--rates", type=float, nargs=3, required=True, metavar=("PX", "PY", "PZ"))
-    add("--decoder", choices=("counting", "lookup", "ml"), default="counting")
+    add("--decoder", choices=parts.names("decoder"), default="counting")
 
-    add = command("design", "questions", "find the frames that minimise the failure rate")
+    add = command("design", "find the frames that minimise the failure rate")
     add("--p", type=float, help="the error probability of a qubit in a cycle")
     _add_eccentricities(add)
     add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us, or Qiskit's JSON")
@@ -99,9 +99,9 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
 
-    command("code", "questions", "describe a code")
+    command("code", "describe a code")
 
-    add = command("track", "questions", "estimate the channel from a record of syndromes")
+    add = command("track", "estimate the channel from a record of syndromes")
     add("record", metavar="FILE")
     add("--format", choices=("01", "b8", "dets", "csv"), help="default: the file's suffix")
     add("--appended", type=int, default=0, metavar="N", help="observables that follow the checks")
@@ -131,29 +131,28 @@ def _add_eccentricities(add: Any) -> None:
 
 
 def _add_run(add: Any) -> None:
-    add("--noise", choices=("oriented", "dephasing"), default="oriented")
+    add("--noise", choices=parts.names("noise"), default="oriented")
     add("--p", type=float, nargs="+", default=[1e-2], help="error probabilities (default: 0.01)")
     _add_eccentricities(add)
-    add(
-        "--drift", type=float, default=0.0, metavar="VARIANCE", help="of the orientation, per cycle"
-    )
+    add("--drift", type=float, metavar="VARIANCE", help="of the orientation, per cycle")
     add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
     add(
-        "--per-qubit", action="store_true", help="give each qubit its own channel, filter and frame"
+        "--per-qubit",
+        action="store_true",
+        default=None,
+        help="give each qubit its own channel, filter and frame",
     )
     add(
         "--estimator",
-        choices=("grid", "gaussian", "smc", "static", "oracle"),
+        choices=parts.names("estimator"),
         nargs="+",
         default=["grid"],
         help="several are compared with the first, on the same trials (default: grid)",
     )
-    add(
-        "--policy", choices=("most-probable", "mean", "thompson"), help="default: the filter's best"
-    )
+    add("--policy", choices=parts.names("policy"), help="default: the filter's best")
     add("--temperature", type=float, help="of the thompson policy")
     add("--points", type=count, metavar="N", help="grid points, angle cells or particles")
-    add("--decoder", choices=("counting", "lookup"), default="counting")
+    add("--decoder", choices=parts.names("decoder"), default="counting")
     add("--trials", type=count, default=1000, help="default: 1000")
     add("--seed", type=count, default=0, help="default: 0")
     add("--max-cycles", type=count, help="censor a trial that lives this long")

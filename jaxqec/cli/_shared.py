@@ -4,12 +4,17 @@ import json
 import os
 import re
 from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from jaxqec.codes._code import Code, is_code_name
-from jaxqec.io._codes import read_code
+from jaxqec._support.files import atomic_write
+from jaxqec.codes import Code, is_code_name
+from jaxqec.io import read_code
+
+FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 
 def code_from(arguments: Namespace) -> Code:
@@ -56,3 +61,24 @@ def matrix_text(matrix: np.ndarray) -> str:
     """Return a small matrix, a row a line."""
     rounded = np.round(matrix, 4) + 0.0
     return "\n".join("  ".join(f"{entry: .4f}" for entry in row) for row in rounded)
+
+
+def check_output(
+    path: str | None, suffixes: Sequence[str] = (), folder_will_exist: bool = False
+) -> None:
+    """Refuse, before any work, a file that could not be written."""
+    if path is None:
+        return
+    target = Path(path)
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise ValueError(f"cannot write {path}: a figure's name ends in {', '.join(suffixes)}")
+    if target.is_dir():
+        raise ValueError(f"cannot write {path}: it is a directory")
+    if not folder_will_exist and not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
+        raise ValueError(f"cannot write {path}: {target.parent} is not a writable directory")
+
+
+def save_figure(figure: Any, path: str) -> None:
+    """Write a figure in the format that its name says."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

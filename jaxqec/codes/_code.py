@@ -1,5 +1,6 @@
 """An asymmetric code, given by its parameters or by its checks."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Iterable
@@ -156,6 +157,11 @@ def attach_checks(code: Code, hx: Any, hz: Any, *, distances_known: bool = False
     matrices = tuple(np.asarray(matrix, np.uint8).tobytes() for matrix in (hx, hz))
     checks.assign(code, _checks=matrices, _distances_known=distances_known)
     return code
+
+
+def with_own_checks(code: Code) -> Code:
+    """Return a code that holds its checks, even if `code` only borrows them."""
+    return attach_checks(dataclasses.replace(code), code.hx, code.hz)
 
 
 @functools.cache

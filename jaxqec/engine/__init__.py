@@ -1,1 +1,17 @@
-"""The closed loop, lanes, devices and results. Its public names are exported by `jaxqec`."""
+"""The closed loop: the problem, and the plan that runs it."""
+
+from jaxqec.engine._baselines import exact_baselines
+from jaxqec.engine._description import describe, describe_part
+from jaxqec.engine._plan import plans_for
+from jaxqec.engine._problem import Problem, make_problem, paper_grid
+from jaxqec.engine.devices import (
+    Runner,
+    Stopped,
+    batch_size,
+    check_memory,
+    local_workers,
+    lower,
+    record,
+    side_by_side,
+)
+from jaxqec.engine.loops import Plan

@@ -1,53 +1,19 @@
 """Everything that decides a trial's result, apart from its seed and index."""
 
 import dataclasses
-import hashlib
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxqec._support import checks
-from jaxqec.codes._code import Code, attach_checks
-from jaxqec.codes._lookup import lookup_tables
-from jaxqec.filters._angle_grid import AngleGrid
-from jaxqec.filters._bloch_grid import BlochGrid
-from jaxqec.filters._gaussian import GaussianFilter
-from jaxqec.filters._interface import Filter, Policy
-from jaxqec.filters._particles import ParticleFilter
-from jaxqec.filters._policies import MostProbable, PosteriorMean, Thompson, resolve_policy
-from jaxqec.filters._prior import Prior
-from jaxqec.filters._static import Static, never_turns
-from jaxqec.noise._dephasing import DephasingNoise
-from jaxqec.noise._given import GivenNoise
-from jaxqec.noise._interface import Noise
-from jaxqec.noise._oriented import OrientedNoise
-from jaxqec.steering._balance import best_balance, favours
-from jaxqec.steering._tilt import keeps_paper_rule, uses_eigenframe
+from jaxqec.codes import Code
+from jaxqec.decoders import COUNTING, Decoder, find_decoder
+from jaxqec.filters import AngleGrid, BlochGrid, Filter, Static, never_turns
+from jaxqec.noise import DephasingNoise, GivenNoise, Noise, OrientedNoise
+from jaxqec.steering import Oracle, Policy, best_balance, favours, keeps_paper_rule, resolve_policy
 
 SMALLEST_P = 1e-20
-
-
-@dataclass(frozen=True)
-class Oracle:
-    """The baseline that knows the true channel, and uses the frame that minimises `p_fail`."""
-
-
-NAMES: dict[type, str] = {
-    OrientedNoise: "oriented",
-    DephasingNoise: "dephasing",
-    GivenNoise: "given",
-    BlochGrid: "grid",
-    AngleGrid: "grid",
-    GaussianFilter: "gaussian",
-    ParticleFilter: "smc",
-    Static: "static",
-    Oracle: "oracle",
-    MostProbable: "most-probable",
-    PosteriorMean: "mean",
-    Thompson: "thompson",
-}
 
 
 @dataclass(frozen=True)
@@ -58,7 +24,7 @@ class Problem:
     noise: Noise
     estimator: Filter | Oracle
     policy: Policy | None
-    decoder: str
+    decoder: Decoder
     per_qubit: bool
     max_cycles: int | None
     precision: str
@@ -70,14 +36,14 @@ class Problem:
         if self.paper_rule:
             return None
         p = float(np.mean(self.noise.p))
-        own, counted = (best_balance(self.code, x, p) for x in (self.decoder, "counting"))
+        own, counted = (best_balance(self.code, x, p) for x in (self.decoder, COUNTING))
         return None if favours(own) == favours(counted) == "X" else own
 
     @property
     def has_exact_oracle(self) -> bool:
         """Whether the oracle's lifetime can be computed, and so need not be simulated."""
         built_in = type(self.noise) in (OrientedNoise, DephasingNoise, GivenNoise)
-        return self.decoder == "counting" and built_in
+        return self.decoder.counts_only and built_in
 
     @property
     def has_exact_static(self) -> bool:
@@ -101,12 +67,22 @@ class Problem:
         drift = getattr(self.estimator, "drift", 0.0)
         return self.noise.drift if drift is None else drift
 
+    @property
+    def is_still(self) -> bool:
+        """Whether neither the noise nor the belief drifts."""
+        return not self.noise.drift and not self.assumed_drift
+
     def baseline(self, estimator: Static | Oracle) -> "Problem":
         """Return the same problem for a baseline."""
         return dataclasses.replace(self, estimator=estimator, policy=None, per_qubit=False)
 
 
-def pose(
+def paper_grid(noise: Noise) -> type[AngleGrid | BlochGrid]:
+    """Return the paper's filter for this kind of noise."""
+    return AngleGrid if isinstance(noise, DephasingNoise) else BlochGrid
+
+
+def make_problem(
     code: Code | str,
     noise: Noise,
     estimator: Filter | Oracle | None = None,
@@ -123,7 +99,7 @@ def pose(
         raise ValueError(f"code must be a jaxqec.Code or a code's name, but is {code!r}")
     _check_noise(noise, code)
     if estimator is None:
-        estimator = AngleGrid() if isinstance(noise, DephasingNoise) else BlochGrid()
+        estimator = paper_grid(noise)()
     if not isinstance(estimator, Filter | Oracle):
         raise ValueError(
             f"estimator must be a filter such as BlochGrid(), or Oracle(), but is {estimator!r}"
@@ -141,17 +117,12 @@ def pose(
     else:
         policy = resolve_policy(estimator, policy)
     per_qubit = bool(unlike if per_qubit is None else per_qubit)
-    if checks.one_of("decoder", decoder, ("counting", "lookup")) == "lookup":
-        code = attach_checks(dataclasses.replace(code), code.hx, code.hz)
-        lookup_tables(code)
-    else:
-        code = dataclasses.replace(code)  # The counting rule needs only the parameters.
+    chosen = find_decoder(decoder, "trials")
+    code = chosen.accept(code, "trials")
     cap = None if max_cycles is None else checks.whole_number("max_cycles", max_cycles, 1, 1e36)
     checks.one_of("precision", precision, ("float32", "float64"))
     paper_rule = keeps_paper_rule(code, estimator, policy)
-    problem = Problem(
-        code, noise, estimator, policy, decoder, per_qubit, cap, precision, paper_rule
-    )
+    problem = Problem(code, noise, estimator, policy, chosen, per_qubit, cap, precision, paper_rule)
     try:
         hash(problem)
     except TypeError as error:
@@ -177,50 +148,3 @@ def _check_noise(noise: Noise, code: Code) -> None:
     checks.non_negative("drift", noise.drift)
     if checks.probability("p", np.max(noise.p)) < SMALLEST_P:
         raise ValueError(f"simulations are limited to p ≥ {SMALLEST_P:g}, but p is {noise.p}")
-
-
-def describe_part(part: Any) -> Any:
-    """Return a noise model, filter or policy as JSON values.
-
-    What is not a dataclass is marked `opaque`: two such objects cannot be told apart.
-    """
-    if part is None or isinstance(part, bool | int | float | str):
-        return part
-    if isinstance(part, np.generic):
-        return part.item()
-    if isinstance(part, tuple):
-        return [describe_part(item) for item in part]
-    if isinstance(part, Prior):
-        return hashlib.sha256(part._table).hexdigest()
-    name = NAMES.get(type(part), getattr(part, "__qualname__", type(part).__qualname__))
-    if not dataclasses.is_dataclass(part):
-        return {"name": name, "opaque": True}
-    values = {f.name.lstrip("_"): getattr(part, f.name) for f in dataclasses.fields(part)}
-    described = {"name": name, "options": {key: describe_part(x) for key, x in values.items()}}
-    revision = part._revision if isinstance(part, Filter) else 1
-    return described if revision == 1 else described | {"revision": revision}
-
-
-def describe(problem: Problem) -> dict[str, Any]:
-    """Return the whole problem as JSON values.
-
-    Stored runs are found by this, so a new key may appear only where the trials are new.
-    """
-    code: dict[str, Any] = {x: getattr(problem.code, x) for x in ("n", "k", "dx", "dz")}
-    if problem.decoder == "lookup":
-        for name in ("hx", "hz"):
-            code[name] = ["".join(map(str, row)) for row in getattr(problem.code, name)]
-    described = {
-        "code": code,
-        "p": float(np.mean(problem.noise.p)),
-        "drift": float(problem.noise.drift),
-        "noise": describe_part(problem.noise),
-        "estimator": describe_part(problem.estimator),
-        "policy": describe_part(problem.policy),
-        "decoder": problem.decoder,
-        "per_qubit": problem.per_qubit,
-        "max_cycles": problem.max_cycles,
-        "precision": problem.precision,
-    }
-    steers = uses_eigenframe(problem.estimator) or not problem.has_exact_oracle
-    return described | {"steering": "best"} if steers and problem.balance is not None else described

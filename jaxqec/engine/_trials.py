@@ -10,10 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-GROUPS = STRATA = 32
-BLOCK = GROUPS * STRATA
-MAX_TRIALS = 100_000_000
-MAX_SEED = 2**63 - 1
+from jaxqec.results import BLOCK, GROUPS, STRATA
 
 # Bit-reversed order spreads any first few members of a group evenly over the strata.
 _STRATUM_ORDER = np.array([int(f"{member:05b}"[::-1], 2) for member in range(STRATA)], np.uint64)
@@ -25,11 +22,6 @@ class Trial(NamedTuple):
     key: Any
     group_key: Any
     threshold: Any
-
-
-def group_of(indices: np.ndarray) -> np.ndarray:
-    """Return each trial's group. Neighbours differ, so a small run has many groups too."""
-    return indices // BLOCK * GROUPS + indices % GROUPS
 
 
 def _block(seed: int, p: float, block: int) -> Trial:

@@ -1,1 +1,20 @@
-"""Beliefs about the channel, and policies. Its public names are exported by `jaxqec`."""
+"""Beliefs, as pure functions."""
+
+from jaxqec.filters._angle_grid import AngleGrid, cell_nodes, default_cells
+from jaxqec.filters._angle_jumps import EqualCells, RefiningCells, Window, moments, recentred, wrap
+from jaxqec.filters._bloch_grid import BlochGrid
+from jaxqec.filters._cloud import frame_slopes
+from jaxqec.filters._gaussian import GaussianFilter
+from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.filters._lazy_grid import (
+    Columns,
+    LazyGrid,
+    absorb,
+    draw_points,
+    leading_point,
+    look_ahead,
+    start_grid,
+)
+from jaxqec.filters._particles import ParticleFilter
+from jaxqec.filters._prior import Prior
+from jaxqec.filters._static import Static, never_turns

@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support import checks
+from jaxqec._support import checks, parts
 from jaxqec._support.kernels import arg_max, from_ordered, positive_log, to_ordered
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._policies import MostProbable
 from jaxqec.filters._prior import check_options
-from jaxqec.geometry._coordinates import BASIS, to_matrix
-from jaxqec.geometry._rotations import stack_rows
+from jaxqec.geometry import BASIS, stack_rows, to_matrix
 
 MAX_CELLS = 1_000_000
 MOST_DEFAULT_CELLS = 8_192
@@ -59,7 +57,7 @@ class AngleGrid(Filter):
     _: KW_ONLY
     drift: float | None = None
 
-    default_policy = MostProbable()
+    default_policy = parts.DefaultPolicy("most-probable")
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support import checks
+from jaxqec._support import checks, parts
 from jaxqec._support.compiling import materialise
 from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._policies import MostProbable
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
-from jaxqec.geometry._coordinates import to_matrix
+from jaxqec.geometry import to_matrix
 
 MAX_POINTS = 5_000_000
 
@@ -46,7 +45,7 @@ class BlochGrid(Filter):
     _: KW_ONLY
     prior: Prior | None = None
 
-    default_policy = MostProbable()
+    default_policy = parts.DefaultPolicy("most-probable")
     drift = 0.0
 
     def __post_init__(self) -> None:

@@ -6,7 +6,7 @@ from jax import Array
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import uniforms
 from jaxqec._support.kernels import positive_log, running_sum
-from jaxqec.geometry._coordinates import BASIS, Components, share, share_slope, to_matrix
+from jaxqec.geometry import BASIS, Components, share, share_slope, to_matrix
 
 _BLOCK = 64
 

@@ -8,17 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._support import parts
 from jaxqec._support.batching import lanes_last
 from jaxqec._support.compiling import materialise, one_kernel
 from jaxqec._support.draws import normals
 from jaxqec._support.kernels import positive_log
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._policies import Thompson
 from jaxqec.filters._prior import PAPER_VARIANCE, Prior, check_options, examples
-from jaxqec.geometry._coordinates import BASIS, dot, share, share_slope, to_matrix
-from jaxqec.geometry._frames import eigenframe
-from jaxqec.geometry._rotations import product, rotate
+from jaxqec.geometry import BASIS, dot, eigenframe, product, rotate, share, share_slope, to_matrix
 
 _LEAST_VARIANCE = 1e-12
 # Wider than the paper's prior, so that the first errors move the frame further. It adds about
@@ -103,7 +101,7 @@ class GaussianFilter(Filter):
     drift: float | None = None
     prior: Prior | None = None
 
-    default_policy = Thompson()
+    default_policy = parts.DefaultPolicy("thompson")
 
     def __post_init__(self) -> None:
         check_options(self)

@@ -1,16 +1,14 @@
-"""What the engine and the tracker ask of a filter and of a policy."""
+"""What the engine and the tracker ask of a filter."""
 
 import abc
-from collections.abc import Hashable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike
-from jaxqec.geometry._coordinates import BASIS
-from jaxqec.geometry._frames import eigenframe
+from jaxqec.geometry import BASIS, eigenframe
 
 
 class Estimate(NamedTuple):
@@ -48,13 +46,6 @@ class Estimate(NamedTuple):
         return distance <= chdtri(freedom, 1 - checks.probability("level", level))
 
 
-class Policy(Hashable, Protocol):
-    """A hashable, pure function from a belief to the next frame."""
-
-    def __call__(self, estimator: "Filter", belief: Any, key: Array) -> Array:
-        """Return a rotation whose rows are the code's X, Y and Z axes."""
-
-
 class Filter(abc.ABC):
     """A belief about A, as pure functions of one trial. Subclass it as a frozen dataclass.
 
@@ -64,7 +55,7 @@ class Filter(abc.ABC):
     drift: float | None = None
     """The variance per cycle that the filter assumes; None takes the noise model's."""
 
-    default_policy: Policy | None = None
+    default_policy: Any = None
     """The policy to use if the caller names none; None steers by the posterior mean."""
 
     # Raised when a built-in filter's trials change, so that stored ones are not extended.

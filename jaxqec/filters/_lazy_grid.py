@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.batching import rarely
+from jaxqec._support.batching import apply_if
 from jaxqec._support.compiling import materialise, one_kernel
 from jaxqec._support.kernels import (
     arg_max,
@@ -95,7 +95,7 @@ def _empty_ledger() -> Ledger:
     return Ledger(owners, jnp.zeros((LEDGER_FRAMES, 3, 5)), per_axis, per_axis)
 
 
-def init(points: Columns, count: int) -> LazyGrid:
+def start_grid(points: Columns, count: int) -> LazyGrid:
     """Return the belief before any error, led by I/3. The first error wakes the grid."""
     zeros = jnp.zeros(_layout(count)[0] * AWAKE_PER_ROW)
     awake = Awake(jnp.full(len(zeros), -1, jnp.int32), (zeros,) * 5, zeros, jnp.int32(0))
@@ -103,7 +103,7 @@ def init(points: Columns, count: int) -> LazyGrid:
     return LazyGrid(points, scores, jnp.ones(()), awake, _empty_ledger())
 
 
-def leader(grid: LazyGrid) -> Array:
+def leading_point(grid: LazyGrid) -> Array:
     """Return the coordinates of the most probable point."""
     return jnp.stack([column[grid.awake.leader] for column in grid.awake.points])
 
@@ -193,7 +193,7 @@ def absorb(
         return scores, *_choose_awake(scores, points, count), _empty_ledger()
 
     state = (grid.scores, grid.ceiling, grid.awake._replace(scores=scores, leader=best), ledger)
-    return LazyGrid(grid.points, *rarely(needed, wake, state, grid.points))
+    return LazyGrid(grid.points, *apply_if(needed, wake, state, grid.points))
 
 
 @one_kernel

@@ -7,17 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support import checks
-from jaxqec._support.batching import rarely
+from jaxqec._support import checks, parts
+from jaxqec._support.batching import apply_if
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import normals, subkey, uniforms
 from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._policies import Thompson
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
-from jaxqec.geometry._coordinates import dot, is_physical, share, to_coordinates, to_matrix
-from jaxqec.geometry._rotations import brownian_quaternion, quaternion_rows, rotate, stack_rows
+from jaxqec.geometry import (
+    brownian_quaternion,
+    dot,
+    is_physical,
+    quaternion_rows,
+    rotate,
+    share,
+    stack_rows,
+    to_coordinates,
+    to_matrix,
+)
 
 MAX_PARTICLES = 1_000_000
 
@@ -138,7 +146,7 @@ class ParticleFilter(Filter):
     drift: float | None = None
     prior: Prior | None = None
 
-    default_policy = Thompson()
+    default_policy = parts.DefaultPolicy("thompson")
     _revision = 2
 
     def __post_init__(self) -> None:
@@ -156,7 +164,9 @@ class ParticleFilter(Filter):
 
     def predict(self, belief: ParticleBelief, variance: Array, key: Array) -> ParticleBelief:
         belief = belief._replace(unapplied_drift=belief.unapplied_drift + variance)
-        return rarely(belief.unapplied_drift > _DRIFT_LAG * belief.width, _apply_drift, belief, key)
+        return apply_if(
+            belief.unapplied_drift > _DRIFT_LAG * belief.width, _apply_drift, belief, key
+        )
 
     def update(
         self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
@@ -172,7 +182,7 @@ class ParticleFilter(Filter):
         possible = belief.weights > 0
         for count, slope in zip(counts, _cloud.frame_slopes(frame), strict=True):
             possible &= (count < 0.5) | (share(slope, belief.points) > floor)
-        belief = rarely(possible.astype(jnp.int32).max() == 0, restart, belief, key)
+        belief = apply_if(possible.astype(jnp.int32).max() == 0, restart, belief, key)
 
         logs = _cloud.log_likelihood(belief.points, counts, frame)
         logs = materialise(jnp.where(belief.weights > 0, logs, -jnp.inf))
@@ -183,7 +193,7 @@ class ParticleFilter(Filter):
             weights=weights / total, log_evidence=belief.log_evidence + top + jnp.log(total)
         )
         thin = effective_sample_size(belief.weights) < _RESAMPLE_BELOW * self.points
-        return rarely(thin, _resample_and_move, belief, key)
+        return apply_if(thin, _resample_and_move, belief, key)
 
     def estimate(self, belief: ParticleBelief) -> Estimate:
         points, weights = belief.points, belief.weights

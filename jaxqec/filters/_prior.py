@@ -11,8 +11,7 @@ from jaxqec._support import checks
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import on_circle, random_words, to_unit
 from jaxqec._support.precision import ArrayLike
-from jaxqec.geometry._coordinates import BASIS, share_slope
-from jaxqec.geometry._rotations import quaternion_rows
+from jaxqec.geometry import BASIS, quaternion_rows, share_slope
 
 # E‖A − I/3‖² is 2/9 under the paper's prior, spread evenly over five coordinates.
 PAPER_VARIANCE = 2 / 45

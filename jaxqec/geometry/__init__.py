@@ -1,1 +1,26 @@
-"""Frames, Haar sampling and the SU(2) lift. Its public names are exported by `jaxqec`."""
+"""Frames and rotations."""
+
+from jaxqec.geometry._coordinates import (
+    BASIS,
+    Components,
+    dot,
+    is_physical,
+    share,
+    share_slope,
+    to_coordinates,
+    to_matrix,
+)
+from jaxqec.geometry._frames import eigenframe, pauli_shares
+from jaxqec.geometry._rotations import (
+    PAULIS,
+    brownian_quaternion,
+    dephasing_frame,
+    from_quaternion,
+    product,
+    quaternion_rows,
+    quaternion_tensor,
+    rotate,
+    stack_rows,
+    unitary,
+    wander,
+)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
 from jaxqec.io._chip_files import Qubit, read_chip
-from jaxqec.noise._channel import Channel
+from jaxqec.noise import Channel
 
 
 def read_calibration(

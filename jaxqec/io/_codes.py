@@ -10,9 +10,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
-from jaxqec.codes._binary import multiply
-from jaxqec.codes._code import Code
-from jaxqec.codes._matrices import MAX_CHECKS, MAX_QUBITS, check_size, split_paulis
+from jaxqec.codes import MAX_CHECKS, MAX_QUBITS, Code, check_size, multiply, split_paulis
 from jaxqec.io._matrices import Reading, read_matrix
 from jaxqec.io._text import is_comment, raw_lines, read_json, tidy
 

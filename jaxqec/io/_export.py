@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.files import PathLike, atomic_write
-from jaxqec.engine._labels import labels, problem_key
-from jaxqec.engine._result import Result
+from jaxqec.results import Result, labels, problem_key
 
 _ABOUT = ("code", "noise", "estimator", "decoder", "p", "drift")
 _ROWS_AT_ONCE = 2**16

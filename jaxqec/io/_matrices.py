@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec._support.files import PathLike, read_arrays
-from jaxqec.codes._matrices import MAX_CHECKS, MAX_QUBITS, binary_matrix, check_size, repeated_entry
+from jaxqec.codes import MAX_CHECKS, MAX_QUBITS, binary_matrix, check_size, repeated_entry
 from jaxqec.io._headers import families
 from jaxqec.io._tables import ROW_NUMBER_HEADERS, bit, table_rows
 from jaxqec.io._text import raw_lines, tidy

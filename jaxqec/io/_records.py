@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
-from jaxqec.codes._code import Code
+from jaxqec.codes import Code
 from jaxqec.io._headers import check_columns
 from jaxqec.io._tables import bit, table_rows
 from jaxqec.io._text import raw_lines, tidy

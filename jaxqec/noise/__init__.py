@@ -1,1 +1,7 @@
-"""True channels and how they drift. Its public names are exported by `jaxqec`."""
+"""True channels, and how they drift."""
+
+from jaxqec.noise._channel import Channel, check_rotations, checked, pauli_rates
+from jaxqec.noise._dephasing import DephasingNoise
+from jaxqec.noise._given import GivenNoise
+from jaxqec.noise._interface import Noise
+from jaxqec.noise._oriented import OrientedNoise

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, array_library, is_traced
-from jaxqec.geometry._rotations import PAULIS, product
+from jaxqec.geometry import PAULIS, product
 
 _PAULI_BASIS = np.concatenate([np.eye(2)[None], PAULIS])
 _TOLERANCE = 1e-6

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.draws import normals, uniforms
-from jaxqec.geometry._rotations import dephasing_frame
+from jaxqec.geometry import dephasing_frame
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support import checks
-from jaxqec.geometry._rotations import from_quaternion, rotate, wander
+from jaxqec.geometry import from_quaternion, rotate, wander
 from jaxqec.noise._channel import Channel, checked
 
 

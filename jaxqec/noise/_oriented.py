@@ -8,7 +8,7 @@ from jax import Array
 from jaxqec._support import checks
 from jaxqec._support.compiling import one_kernel
 from jaxqec._support.draws import normals
-from jaxqec.geometry._rotations import from_quaternion, product, wander
+from jaxqec.geometry import from_quaternion, product, wander
 
 
 @dataclass(frozen=True)

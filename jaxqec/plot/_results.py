@@ -7,10 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxqec.engine._comparisons import sweeps
-from jaxqec.engine._labels import labels
-from jaxqec.engine._result import Result
 from jaxqec.plot._style import COLOURS, GREY, MARKERS, as_text, axes_or_new
+from jaxqec.results import Result, labels, sweeps
 
 _MOST_STEPS = 600
 

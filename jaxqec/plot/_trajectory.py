@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxqec._support import checks
-from jaxqec.engine._trajectory import Trajectory
 from jaxqec.plot._style import COLOURS, GREY
+from jaxqec.results import Trajectory
 
 _Z_90 = 1.645
 

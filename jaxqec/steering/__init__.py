@@ -1,1 +1,12 @@
-"""From a belief and a code to frames."""
+"""From a belief and a code to frames: the policies, and the oracle."""
+
+from jaxqec.steering._balance import ALL_ON_X, Y_SHARES, best_balance, favours
+from jaxqec.steering._oracle import (
+    Oracle,
+    oracle_frame,
+    oracle_p_fail,
+    oracle_turn,
+    typical_channel,
+)
+from jaxqec.steering._policies import MostProbable, Policy, PosteriorMean, Thompson, resolve_policy
+from jaxqec.steering._tilt import for_code, keeps_paper_rule, swap_thresholds, tilt, uses_eigenframe

@@ -8,9 +8,8 @@ import functools
 
 import numpy as np
 
-from jaxqec.analysis._counting import host_log_p_fail
-from jaxqec.analysis._decoded import halves_log_p_fail
-from jaxqec.codes._code import Code
+from jaxqec.codes import Code
+from jaxqec.decoders import Decoder
 
 # The shares on Y at which a balance is tabulated; closer together where errors are rare.
 Y_SHARES = np.linspace(0, 1, 9) ** 2 / 3
@@ -21,15 +20,14 @@ _SEARCH_POINTS, _SEARCH_ROUNDS = 17, 4
 
 
 @functools.lru_cache(maxsize=1024)
-def best_balance(code: Code, decoder: str, p: float) -> np.ndarray:
+def best_balance(code: Code, decoder: Decoder, p: float) -> np.ndarray:
     """Return the balance that minimises p_fail, at each of `Y_SHARES`."""
-    log_p_fail = host_log_p_fail if decoder == "counting" else halves_log_p_fail
     y = Y_SHARES[:, None]
     reach, rows = 1 - 3 * y, np.arange(len(y))  # Neither X nor Z can take less than Y.
 
     def risks(balance: np.ndarray) -> np.ndarray:
         shares = np.broadcast_arrays((1 - y + balance) / 2, y, (1 - y - balance) / 2)
-        return log_p_fail(code, p * np.stack(shares, axis=-1))
+        return decoder.host_log_p_fail(code, p * np.stack(shares, axis=-1))
 
     best, width = np.zeros_like(y), reach
     for _ in range(_SEARCH_ROUNDS):

@@ -9,12 +9,10 @@ from jax import Array
 
 from jaxqec._support.compiling import materialise
 from jaxqec._support.precision import array_library
-from jaxqec.codes._code import Code
-from jaxqec.filters._angle_grid import AngleGrid
-from jaxqec.filters._bloch_grid import BlochGrid
-from jaxqec.filters._interface import Filter, Policy
-from jaxqec.filters._policies import MostProbable
+from jaxqec.codes import Code
+from jaxqec.filters import AngleGrid, BlochGrid, Filter
 from jaxqec.steering._balance import Y_SHARES
+from jaxqec.steering._policies import MostProbable, Policy
 
 _LEAST_GAP = 1e-6  # Between two eigenvalues. Below it, every tilt is the same.
 

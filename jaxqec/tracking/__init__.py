@@ -1,1 +1,4 @@
-"""The filters, fed by a real syndrome stream. Its public names are exported by `jaxqec`."""
+"""The same filters, fed by real records."""
+
+from jaxqec.tracking._fit import MisfitWarning
+from jaxqec.tracking._tracker import Tracker

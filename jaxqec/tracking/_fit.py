@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqec.codes._code import Code
-from jaxqec.steering._balance import best_balance
-from jaxqec.steering._tilt import tilt
+from jaxqec.codes import Code
+from jaxqec.decoders import COUNTING
+from jaxqec.steering import best_balance, tilt
 from jaxqec.tracking._likelihood import SYMMETRIC_BASIS, TRACE, Likelihood, rate_slopes
 from jaxqec.tracking._misfit import WRONG_CODE, RecordStatistics, misread_record, unexplained_counts
 
@@ -110,6 +110,6 @@ def fit_channel(
         rates_frame,
         matrix,
         errors(matrix_slopes) / p,
-        np.round(tilt(eigenframe, matrix, best_balance(code, "counting", p)), 12) + 0.0,
+        np.round(tilt(eigenframe, matrix, best_balance(code, COUNTING, p)), 12) + 0.0,
         notes,
     )

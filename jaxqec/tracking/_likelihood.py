@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqec.geometry._coordinates import BASIS
+from jaxqec.geometry import BASIS
 from jaxqec.tracking._syndromes import SyndromeModel
 
 SYMMETRIC_BASIS = np.concatenate([np.eye(3)[None] / 3**0.5, BASIS])

@@ -9,7 +9,7 @@ from collections import Counter
 
 import numpy as np
 
-from jaxqec.codes._code import Code
+from jaxqec.codes import Code
 from jaxqec.tracking._likelihood import Likelihood, rate_slopes
 from jaxqec.tracking._syndromes import syndrome_model
 

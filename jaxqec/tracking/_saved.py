@@ -6,28 +6,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxqec._support import parts
 from jaxqec._support.files import PathLike, atomic_write, read_arrays
-from jaxqec.codes._code import Code, attach_checks
-from jaxqec.engine._problem import describe_part
-from jaxqec.filters._angle_grid import AngleGrid
-from jaxqec.filters._bloch_grid import BlochGrid
-from jaxqec.filters._gaussian import GaussianFilter
-from jaxqec.filters._interface import Filter, Policy
-from jaxqec.filters._particles import ParticleFilter
-from jaxqec.filters._policies import MostProbable, PosteriorMean, Thompson
-from jaxqec.filters._static import Static
+from jaxqec.codes import Code, attach_checks
+from jaxqec.engine import describe_part
+from jaxqec.filters import Filter
+from jaxqec.steering import Policy
 
 FORMAT, FORMAT_VERSION = "jaxqec-tracker", 1
 
-_FILTERS = (AngleGrid, BlochGrid, GaussianFilter, ParticleFilter, Static)
-_BUILT_IN = {kind.__name__: kind for kind in (*_FILTERS, MostProbable, PosteriorMean, Thompson)}
 _COUNTERS = ("cycles", "fired_cycles", "unexplained")
 _FOLDED = ("linear", "quadratic", "directions")
 
 
 def _describe(part: Any) -> dict[str, Any]:
     name = type(part).__name__
-    built_in = _BUILT_IN.get(name) is type(part)
+    built_in = parts.name_of(part) is not None
     options = describe_part(part).get("options", {})
     options.pop("prior", None)  # The stored belief already holds it.
     return {"class": name, "built_in": built_in, "options": options}
@@ -38,7 +32,7 @@ def _rebuild(role: str, saved: dict[str, Any], given: Any) -> Any:
         raise ValueError(f"it used a {role} of your own, {saved['class']}; pass it as {role}=")
     if given is not None and role == "estimator" and type(given).__name__ != saved["class"]:
         raise ValueError(f"it holds the belief of a {saved['class']}, not a {type(given).__name__}")
-    return _BUILT_IN[saved["class"]](**saved["options"]) if given is None else given
+    return parts.load_class(saved["class"])(**saved["options"]) if given is None else given
 
 
 def _belief_names(belief: Any) -> list[str]:
@@ -47,7 +41,7 @@ def _belief_names(belief: Any) -> list[str]:
 
 def save(tracker: Any, path: PathLike) -> None:
     code, likelihood = tracker._code, tracker._likelihood
-    _, (belief, words) = tracker._steering.unpack(tracker._state)
+    _, (belief, words) = tracker._filter.unpack(tracker._state)
     header = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -106,12 +100,12 @@ def load(
 
 
 def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    _, (belief, _) = tracker._steering.unpack(tracker._state)
+    _, (belief, _) = tracker._filter.unpack(tracker._state)
     arrays = {"belief.evidence_correction": np.float32(0), **arrays}  # Not in every file.
     fresh, leaves = jax.tree.leaves(belief), [arrays[name] for name in _belief_names(belief)]
     if any((a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(fresh, leaves, strict=True)):
         raise ValueError("its belief does not have the shape of this filter's")
-    tracker._state = tracker._steering.pack(
+    tracker._state = tracker._filter.pack(
         [arrays["frame"].astype(np.float32), leaves, arrays["key_words"]]
     )
     tracker._frame, tracker._last_frame = arrays["frame"], arrays["last_frame"]

@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqec.codes._binary import pack, sums_by_weight
-from jaxqec.codes._code import Code
+from jaxqec.codes import Code, pack, sums_by_weight
 
 _TABLE_WORDS = 800_000  # For each half of the syndrome: every error on up to 18 qubits.
 _MOST_SOLUTIONS = 2048  # For each half; the lightest are kept.

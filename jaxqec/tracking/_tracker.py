@@ -1,6 +1,5 @@
 """A filter for a control loop."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -9,20 +8,17 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.draws import seed_words
 from jaxqec._support.files import PathLike
 from jaxqec._support.precision import ArrayLike
-from jaxqec.codes._code import Code, attach_checks
-from jaxqec.engine._trials import MAX_SEED
-from jaxqec.filters._gaussian import GaussianFilter
-from jaxqec.filters._interface import Estimate, Filter, Policy
-from jaxqec.filters._policies import resolve_policy
-from jaxqec.filters._static import never_turns
-from jaxqec.geometry._rotations import unitary
-from jaxqec.noise._channel import check_rotations
-from jaxqec.steering._balance import ALL_ON_X, best_balance
-from jaxqec.steering._tilt import keeps_paper_rule
-from jaxqec.tracking import _saved, _steering
+from jaxqec.codes import Code, with_own_checks
+from jaxqec.decoders import COUNTING
+from jaxqec.filters import Estimate, Filter, GaussianFilter, never_turns
+from jaxqec.geometry import unitary
+from jaxqec.noise import check_rotations
+from jaxqec.steering import ALL_ON_X, Policy, best_balance, keeps_paper_rule, resolve_policy
+from jaxqec.tracking import _compiled, _saved
 from jaxqec.tracking._fit import ChannelFit, MisfitWarning, fit_channel
 from jaxqec.tracking._likelihood import Likelihood, rough_p
 from jaxqec.tracking._misfit import RecordStatistics
@@ -61,18 +57,18 @@ class Tracker:
             raise ValueError(
                 f"estimator must be a filter such as GaussianFilter(), not {estimator!r}"
             )
-        self._code = attach_checks(dataclasses.replace(code), code.hx, code.hz)
+        self._code = with_own_checks(code)
         self._estimator, self._policy = estimator, resolve_policy(estimator, policy)
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
-        self._steering = _steering.steering(estimator, self._policy)
+        self._filter = _compiled.compiled_filter(estimator, self._policy)
         self._steers = policy is not None or not never_turns(estimator)
         self._paper_rule = keeps_paper_rule(code, estimator, self._policy)
         self._statistics = RecordStatistics(self._model.width)
         self._balances: dict[int, np.ndarray] = {}
         key = seed_words(checks.whole_number("seed", seed, 0, MAX_SEED))
-        self._state = self._steering.start(key, self._balance(_FIRST_GUESS_AT_P))
-        self._frame = self._last_frame = _steering.frame_of(self._state)
+        self._state = self._filter.start(key, self._balance(_FIRST_GUESS_AT_P))
+        self._frame = self._last_frame = _compiled.frame_of(self._state)
         self._cycles = self._updated_at = 0
         self._terms = functools.lru_cache(maxsize=2**14)(self._lightest_terms)
 
@@ -94,7 +90,7 @@ class Tracker:
     def estimate(self) -> Estimate:
         """Return the filter's belief about A as it is now, with its covariance."""
         waited = self._cycles - self._updated_at
-        return self._steering.estimate(self._state, waited * (self._estimator.drift or 0))
+        return self._filter.estimate(self._state, waited * (self._estimator.drift or 0))
 
     def fit(self) -> ChannelFit:
         """Return p, the rates and A with standard errors, from the likelihood of every syndrome.
@@ -168,27 +164,27 @@ class Tracker:
         if step not in self._balances:
             near = 2 ** (step / _BALANCES_PER_OCTAVE)
             self._balances[step] = (
-                ALL_ON_X if self._paper_rule else best_balance(self._code, "counting", near)
+                ALL_ON_X if self._paper_rule else best_balance(self._code, COUNTING, near)
             )
         return self._balances[step]
 
     def _lightest_terms(self, syndrome: bytes) -> np.ndarray | None:
         explanations = self._model.explain(syndrome)
-        return _steering.lightest_terms(explanations) if len(explanations.log_ways) else None
+        return _compiled.lightest_terms(explanations) if len(explanations.log_ways) else None
 
     def _take_cycle(self, syndrome: bytes, frame: np.ndarray) -> None:
         likelihood, cycles = self._likelihood, self._cycles + 1
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
             p = float(rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n))
-            row = np.empty(_steering.ROW, np.float32)
-            row[_steering.FRAME], row[_steering.EXPLANATIONS] = frame.ravel(), terms
-            row[_steering.LOG_ODDS], row[_steering.BALANCE] = (
+            row = np.empty(_compiled.ROW, np.float32)
+            row[_compiled.FRAME], row[_compiled.EXPLANATIONS] = frame.ravel(), terms
+            row[_compiled.LOG_ODDS], row[_compiled.BALANCE] = (
                 math.log(p / (1 - p)),
                 self._balance(p),
             )
-            row[_steering.DRIFT] = (cycles - self._updated_at) * (self._estimator.drift or 0)
-            state = self._steering.take_one(self._state, row)
-            self._frame, self._state, self._updated_at = _steering.frame_of(state), state, cycles
+            row[_compiled.DRIFT] = (cycles - self._updated_at) * (self._estimator.drift or 0)
+            state = self._filter.take_one(self._state, row)
+            self._frame, self._state, self._updated_at = _compiled.frame_of(state), state, cycles
         frame_bytes = frame.tobytes()
         likelihood.add(frame_bytes, syndrome)
         self._statistics.add_cycle(syndrome, frame_bytes)
@@ -223,17 +219,17 @@ class Tracker:
             so_far.fired_cycles + np.arange(len(cycles)) + 1, so_far.cycles + cycles, self._code.n
         )
         waited = np.diff(cycles, prepend=self._updated_at - self._cycles)
-        rows = np.empty((len(cycles), _steering.ROW), np.float32)
-        rows[:, _steering.FRAME], rows[:, _steering.LOG_ODDS] = (
+        rows = np.empty((len(cycles), _compiled.ROW), np.float32)
+        rows[:, _compiled.FRAME], rows[:, _compiled.LOG_ODDS] = (
             frames[cycles - 1],
             np.log(p / (1 - p)),
         )
-        rows[:, _steering.DRIFT] = waited * (self._estimator.drift or 0)
-        rows[:, _steering.EXPLANATIONS] = [each for each in terms if each is not None]
-        rows[:, _steering.BALANCE], state = self._balance(p[-1]), self._state
-        for start in range(0, len(rows), _steering.BLOCK_ROWS):
-            state = self._steering.take_many(state, rows[start : start + _steering.BLOCK_ROWS])
-        self._frame, self._state = _steering.frame_of(state), state
+        rows[:, _compiled.DRIFT] = waited * (self._estimator.drift or 0)
+        rows[:, _compiled.EXPLANATIONS] = [each for each in terms if each is not None]
+        rows[:, _compiled.BALANCE], state = self._balance(p[-1]), self._state
+        for start in range(0, len(rows), _compiled.BLOCK_ROWS):
+            state = self._filter.take_many(state, rows[start : start + _compiled.BLOCK_ROWS])
+        self._frame, self._state = _compiled.frame_of(state), state
         self._updated_at = self._cycles + int(cycles[-1])
 
 

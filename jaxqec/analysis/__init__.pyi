@@ -1,0 +1,17 @@
+from ._bounds import closed_form_gain as closed_form_gain
+from ._bounds import dephasing_cells_needed as dephasing_cells_needed
+from ._bounds import dephasing_p_fail as dephasing_p_fail
+from ._bounds import expected_gain as expected_gain
+from ._bounds import grid_hit_bound as grid_hit_bound
+from ._bounds import grid_points_needed as grid_points_needed
+from ._design import Design as Design
+from ._design import design_frames as design_frames
+from ._design import eigenframe_is_best as eigenframe_is_best
+from ._failure import leading_p_fail as leading_p_fail
+from ._failure import log_p_fail as log_p_fail
+from ._failure import p_fail as p_fail
+from ._failure import p_fail_and_gradient as p_fail_and_gradient
+from ._lifetimes import optimal_gain as optimal_gain
+from ._lifetimes import oracle_lifetime as oracle_lifetime
+from ._lifetimes import static_dephasing_lifetime as static_dephasing_lifetime
+from ._lifetimes import static_lifetime as static_lifetime

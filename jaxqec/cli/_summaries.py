@@ -1,0 +1,47 @@
+"""What `run` and `report` print and draw after their results."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import Any
+
+from jaxqec.cli._shared import print_json, save_figure
+from jaxqec.results import Result, compare, fit_exponent, labels, sweeps, with_error
+
+
+def conclude(results: Sequence[Result], references: Sequence[Result], as_json: bool) -> None:
+    """Print each sweep's exponent and each paired comparison, wherever they are defined."""
+    extras: dict[Result, dict[str, Any]] = {result: {} for result in results}
+    lines = []
+    for sweep in sweeps(results):
+        with contextlib.suppress(ValueError):
+            fit = fit_exponent(sweep)
+            lines.append(
+                f"Fit over p for {', '.join(labels(sweep[0].problem).values())}:\n"
+                f"  {'exponent':<16} {with_error(*fit[:2])}\n"
+                f"  effective distance {with_error(*fit[2:])}"
+            )
+            for result in sweep:
+                extras[result] |= fit._asdict()
+    for result, reference in zip(results, references, strict=True):
+        with contextlib.suppress(ValueError):
+            if result is not reference:
+                ratio = compare(result, reference)
+                extras[result] |= {"ratio": ratio.value, "ratio_se": ratio.se}
+                name, other = (x.problem["estimator"]["name"] for x in (result, reference))
+                lines.append(
+                    f"At p = {result.p:g}, {name} lives {with_error(*ratio)} times as long as "
+                    f"{other} (paired)."
+                )
+    if as_json:
+        for result in results:
+            print_json(result.to_dict() | extras[result])
+    elif lines:
+        print(*lines, sep="\n")
+
+
+def plot_results(results: Sequence[Result], path: str | None) -> None:
+    """Draw the results, if a path is given."""
+    if path is not None:
+        from jaxqec import plot
+
+        save_figure(plot.summary(results), path)

@@ -1,0 +1,9 @@
+from ._batched import COUNTING as COUNTING
+from ._batched import failure as failure
+from ._batched import host_p_fail as host_p_fail
+from ._counting_terms import MOST_WRITTEN_OUT as MOST_WRITTEN_OUT
+from ._counting_terms import failing_terms as failing_terms
+from ._counting_terms import log_factorials as log_factorials
+from ._interface import Decoder as Decoder
+from ._interface import find_decoder as find_decoder
+from ._scaled import Scaled as Scaled

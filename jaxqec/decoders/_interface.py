@@ -1,0 +1,68 @@
+"""What the engine, the steering and the analysis ask of a decoder."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+
+from jaxqec._support import parts
+from jaxqec.codes import Code, with_own_checks
+
+if TYPE_CHECKING:
+    from jax import Array
+
+    from jaxqec.decoders._scaled import Scaled
+
+
+@dataclasses.dataclass(frozen=True)
+class Decoder:
+    """A rule for when errors defeat a code. It defines the methods for each of its `uses`."""
+
+    uses: ClassVar[tuple[str, ...]] = ()
+    """`exact` if it has `failure`; `trials` if it has `judge` and `host_log_p_fail`."""
+
+    counts_only: ClassVar[bool] = False
+    """Whether the numbers of X, Y and Z errors decide, so that a code needs no checks."""
+
+    @property
+    def name(self) -> str:
+        """The name on the command line and in stored runs."""
+        return parts.name_of(self) or type(self).__name__
+
+    def accept(self, code: Code, use: str) -> Code:
+        """Return as much of `code` as matters to this decoder, or refuse it."""
+        return dataclasses.replace(code) if self.counts_only else with_own_checks(code)
+
+    def failure(self, code: Code, rates: "Array", per_qubit: bool) -> "Scaled":
+        """Return a cycle's exact p_fail, for rates of shape (3,) or, `per_qubit`, (n, 3)."""
+        raise self._lacks("exact")
+
+    def quick_p_fail(self, code: Code, rates: Any) -> Any:
+        """Return p_fail for like qubits by plain products of any arrays; None if there are none."""
+        return None
+
+    def host_log_p_fail(self, code: Code, rates: np.ndarray) -> np.ndarray:
+        """Return log p_fail for like qubits in NumPy, closely enough to steer by."""
+        raise self._lacks("trials")
+
+    def tables(self, code: Code) -> Any:
+        """Return the arrays that `judge` needs."""
+        return None
+
+    def judge(self, code: Code, tables: Any, x: "Array", z: "Array") -> tuple["Array", ...]:
+        """Given which qubits have X and Z flips, return those that it infers, and if it fails."""
+        raise self._lacks("trials")
+
+    def _lacks(self, use: str) -> TypeError:
+        return TypeError(f"the {self.name} decoder has no {use!r} among its uses")
+
+
+def find_decoder(decoder: Any, use: str) -> Decoder:
+    """Return the decoder with this name, if it has this use."""
+    if isinstance(decoder, str) and decoder in parts.names("decoder"):
+        decoder = parts.load("decoder", decoder)()
+    if not (isinstance(decoder, Decoder) and use in decoder.uses):
+        able = [x for x in parts.names("decoder") if use in parts.load("decoder", x).uses]
+        given = decoder.name if isinstance(decoder, Decoder) else decoder
+        raise ValueError(f"decoder must be one of {', '.join(able)}, but is {given!r}")
+    return decoder

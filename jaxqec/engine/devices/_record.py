@@ -1,0 +1,90 @@
+"""A few trials, watched error by error."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec._support.checks import MAX_SEED
+from jaxqec._support.compiling import compile_tuned, shapes_of
+from jaxqec._support.precision import own_settings
+from jaxqec.codes import Code
+from jaxqec.engine._plan import plan
+from jaxqec.engine._problem import make_problem
+from jaxqec.engine._trials import Trial, draw_trials
+from jaxqec.engine.devices._program import as_device_types
+from jaxqec.engine.loops import CENSORED, FAILED, RUNNING
+from jaxqec.filters import Filter
+from jaxqec.noise import Noise
+from jaxqec.results import Trajectory
+from jaxqec.steering import Oracle
+
+MAX_RECORDED_STEPS = 2_000_000
+_STEPS_PER_CALL = 128
+
+
+def record(
+    code: Code | str,
+    noise: Noise,
+    estimator: Filter | Oracle | None = None,
+    *,
+    trials: int = 1,
+    seed: int = 0,
+    steps: int = 2_000,
+    **options: Any,
+) -> list[Trajectory]:
+    """Replay the first trials of `simulate`, and keep at most `steps` rows of each.
+
+    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
+    """
+    problem = make_problem(code, noise, estimator, **options)
+    trials, steps = checks.whole_number("trials", trials, 1), checks.whole_number("steps", steps, 1)
+    rows = trials * steps * (problem.code.n if problem.per_qubit else 1)
+    checks.whole_number("the number of rows to record", rows, 1, MAX_RECORDED_STEPS)
+    seed = checks.whole_number("seed", seed, 0, MAX_SEED)
+    loop, params, double, *_ = plan(problem, every_error=True)
+    with own_settings(double):
+        params = as_device_types(params)
+        draws = as_device_types(draw_trials(seed, float(problem.qubit_p.max()), range(trials)))
+        each = [Trial(*fields) for fields in zip(*draws, strict=True)]
+        leaves, tree = jax.tree.flatten(shapes_of((params, each[0])))
+        start, watch = _compile(loop, double, tree, *leaves)
+        return [
+            _follow(watch, params, start(params, trial), steps, problem.max_cycles)
+            for trial in each
+        ]
+
+
+@functools.lru_cache(maxsize=16)
+def _compile(loop: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
+    def start(params: Any, trial: Trial) -> Any:
+        return loop.start(params, trial, None)
+
+    def watch(params: Any, state: Any) -> tuple:
+        def step(state: Any, _: None) -> tuple:
+            state, snapshot = loop.watched_step(params, state)
+            return state, (state.tally.status, state.tally.cycles, snapshot)
+
+        return jax.lax.scan(step, state, length=_STEPS_PER_CALL)
+
+    params, trial = jax.tree.unflatten(tree, leaves)
+    state, platform = shapes_of(jax.eval_shape(start, params, trial)), jax.default_backend()
+    return compile_tuned(start, (params, trial), platform), compile_tuned(
+        watch, (params, state), platform
+    )
+
+
+def _follow(watch: Any, params: Any, state: Any, steps: int, cap: int | None) -> Trajectory:
+    pieces: list = []
+    while len(pieces) * _STEPS_PER_CALL < steps and int(state.tally.status) == RUNNING:
+        state, piece = watch(params, state)
+        pieces.append(jax.device_get(piece))
+    length = min(1 + sum(int((piece[0] == RUNNING).sum()) for piece in pieces), steps)
+    statuses, clock, seen = jax.tree.map(lambda *parts: np.concatenate(parts)[:length], *pieces)
+    cycles = np.minimum(np.add(*clock, dtype=np.float64), np.inf if cap is None else float(cap))
+    if not np.isfinite(np.add(*clock)).all():
+        raise FloatingPointError("the filter, policy or noise model lost its numbers")
+    status = {RUNNING: "running", FAILED: "failed", CENSORED: "censored"}[int(statuses[-1])]
+    return Trajectory(cycles, seen.errors, seen.truth, seen.estimate, seen.frame, status)

@@ -1,0 +1,9 @@
+"""The ways to step a trial."""
+
+from jaxqec.engine.loops._baseline import BaselineLoop
+from jaxqec.engine.loops._cycle import CycleLoop
+from jaxqec.engine.loops._interface import Loop, Plan
+from jaxqec.engine.loops._jump import JumpLoop
+from jaxqec.engine.loops._lazy_grid import LazyGridLoop
+from jaxqec.engine.loops._tally import CENSORED, FAILED, IDLE, RUNNING, Outcome
+from jaxqec.engine.loops._tilted import TiltedLoop

@@ -1,0 +1,176 @@
+"""Dephasing about a fixed axis: from one survived Z error to the next at each step."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.batching import choose
+from jaxqec._support.draws import subkey, uniforms
+from jaxqec._support.kernels import running_sum
+from jaxqec.engine._problem import Problem
+from jaxqec.engine._trials import Trial
+from jaxqec.engine.loops import _tally
+from jaxqec.engine.loops._costs import SECONDS_PER_JUMP, errors_per_trial, jump_seconds
+from jaxqec.engine.loops._counts import binomial
+from jaxqec.engine.loops._interface import Plan, Snapshot
+from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
+from jaxqec.engine.loops._tally import Outcome, Tally, Wide
+from jaxqec.engine.loops._weights import WeightSampler, unpack
+from jaxqec.filters import AngleGrid, EqualCells, Estimate, RefiningCells, Window, moments, wrap
+from jaxqec.geometry import dephasing_frame
+from jaxqec.noise import DephasingNoise
+from jaxqec.steering import favours
+
+
+class JumpState(NamedTuple):
+    tally: Tally
+    error_cycles: Array
+    angle: Array  # The estimate.
+    miss: Array  # The true angle less the estimate.
+    window: Window
+
+    @staticmethod
+    def start(trial: Trial, window: Window) -> "JumpState":
+        tally, zero = Tally.start(trial.key, trial.threshold), jnp.zeros(())
+        truth = jnp.pi * uniforms(tally.subkey(_tally.START))
+        return JumpState(tally, zero, zero, wrap(truth), window)
+
+    def outcome(self) -> Outcome:
+        outcome = self.tally.outcome(2**0.5 * jnp.abs(jnp.sin(self.miss)))
+        return outcome._replace(error_cycles=Wide(self.error_cycles, jnp.zeros(())))
+
+    def passing(
+        self, cycles: Array, hazard: Array, errors: Array, late: Array, failed: Array
+    ) -> "JumpState":
+        """Return the state after `cycles`, each with this `hazard`, of which `errors` had one."""
+        status = jnp.where(late, _tally.CENSORED, jnp.where(failed, _tally.FAILED, _tally.RUNNING))
+        tally = self.tally._replace(
+            status=status.astype(jnp.int32),
+            cycles=self.tally.cycles.plus(cycles),
+            threshold=self.tally.threshold.plus(-cycles * hazard),
+        )
+        error_cycles = self.error_cycles + errors + jnp.where(late, 0, 1)
+        return self._replace(tally=tally.stepped(1), error_cycles=error_cycles)
+
+    def turned(self, window: Window, turn: Array) -> "JumpState":
+        """Return the state with a new belief, whose estimate lies `turn` from the last."""
+        angle, miss = wrap(self.angle + turn), wrap(self.miss - turn)
+        return self._replace(angle=angle, miss=miss, window=window)
+
+
+@dataclass(frozen=True)
+class JumpLoop:
+    """Runs in float64, as lifetimes pass 1e24 cycles; it takes few steps.
+
+    A code that favours Z is `mirrored`: it runs as its mirror image, a quarter turn away.
+    """
+
+    sampler: WeightSampler
+    cells: EqualCells | RefiningCells
+    mirrored: bool = False
+
+    @classmethod
+    def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
+        sampler, side = paper_sampler(problem, AngleGrid), favours(problem.balance)
+        if sampler is None or side is None or type(problem.noise) is not DephasingNoise:
+            return None
+        if side == "Z":
+            code = problem.code
+            sampler = WeightSampler(dataclasses.replace(code, dx=code.dz, dz=code.dx))
+        jumps, points = (
+            math.log(errors_per_trial(problem) + 2),
+            getattr(problem.estimator, "points", None),
+        )
+        if points is None:
+            loop, seconds = cls(sampler, RefiningCells(), side == "Z"), 2 * jumps * SECONDS_PER_JUMP
+        else:
+            leak = (math.pi / points) ** 2 / 12
+            jumps += leak * errors_per_trial(problem, min(leak, 0.5))
+            loop, seconds = (
+                cls(sampler, EqualCells(points), side == "Z"),
+                jumps * jump_seconds(points),
+            )
+        return Plan(loop, cycle_params(problem, sampler), True, seconds)
+
+    def start(self, params: CycleParams, trial: Trial, previous: Any) -> JumpState:
+        return JumpState.start(trial, self.cells.init())
+
+    def step(self, params: CycleParams, state: JumpState) -> JumpState:
+        return self.watched_step(params, state)[0]
+
+    def watched_step(self, params: CycleParams, state: JumpState) -> tuple[JumpState, Snapshot]:
+        tally, timing = state.tally, params.timing
+        shares = jnp.stack([jnp.cos(state.miss) ** 2, jnp.zeros(()), jnp.sin(state.miss) ** 2])
+        survivals, failure = self.sampler.chances(params.law, shares)
+        any_error, no_error = -jnp.expm1(timing.log_quiet), jnp.exp(timing.log_quiet)
+        x, y, z = self.sampler.survivable
+        gap_word, pattern_word = tally.words(_tally.CYCLE)
+        packed, with_z = self.sampler.pick(
+            jnp.where((z > 0) & (y == 0), survivals, 0), pattern_word
+        )
+        only_x = np.flatnonzero((z == 0) & (y == 0) & (x > 0))[::-1]
+        # The chances of a cycle with 0, 1, … X errors and nothing else.
+        calm = jnp.append(no_error, any_error * survivals[only_x])
+        z_chance = any_error * with_z
+
+        to_z = _tally.geometric(gap_word, -jnp.log1p(z_chance / (calm.sum() + 1e-300)) - 1e-300)
+        hazard = jnp.log1p(any_error * failure / (calm.sum() + z_chance))
+        hazard = jnp.minimum(hazard, _tally.CERTAIN)
+        to_failure = jnp.maximum(jnp.ceil(tally.threshold.high / hazard), 1)
+        to_cap = jnp.inf if timing.max_cycles is None else timing.max_cycles.minus(tally.cycles)
+        gap = jnp.minimum(to_z, to_failure)
+        late, failed = gap > to_cap, to_failure <= to_z
+        running = tally.status == _tally.RUNNING
+        between = jnp.where(running, jnp.where(late, to_cap, gap - 1), 0)
+        quiet = split_cycles(tally.subkey(_tally.QUBITS), between, calm)
+
+        last = unpack(packed)
+        window, turn = self.cells.update(state.window, quiet, last[0], last[2])
+        ended = state.passing(gap, hazard, quiet.sum(), late, failed)
+        x_errors = (quiet * jnp.arange(1.0, len(quiet) + 1)).sum()
+        seen = jnp.where(late | failed, 0, last).at[0].add(x_errors)
+        shown = (
+            snapshot(state, seen[::-1], np.pi / 2) if self.mirrored else snapshot(state, seen, 0)
+        )
+        return choose(
+            running, choose(late | failed, ended, ended.turned(window, turn)), state
+        ), shown
+
+    def outcome(self, params: CycleParams, state: JumpState) -> Outcome:
+        return state.outcome()
+
+
+def split_cycles(key: Array, cycles: Array, chances: Array) -> Array:
+    """Return how many of `cycles` are of each kind but the first: a multinomial draw."""
+
+    def take(left: Array, kind: tuple[Array, Array]) -> tuple[Array, Array]:
+        count = binomial(subkey(key, kind[0]), left, kind[1])
+        return left - count, count
+
+    conditional = (chances / (running_sum(chances) + 1e-300))[1:]
+    return jax.lax.scan(take, cycles, (jnp.arange(len(conditional)), conditional), reverse=True)[1]
+
+
+def snapshot(state: JumpState, seen: Array, tilt: Array | float) -> Snapshot:
+    """Return what was in force, in a frame that lies `tilt` past the estimate."""
+    frame = dephasing_frame(state.angle)
+    axis, across = frame[0], frame[2]
+    true_axis = dephasing_frame(state.angle + state.miss)[0]
+    on, off, mixed = jnp.outer(axis, axis), jnp.outer(across, across), jnp.outer(axis, across)
+    basis = jnp.stack([on - off, mixed + mixed.T]) / 2
+    mean, covariance = moments(state.window)
+    estimate = Estimate(
+        (on + off) / 2 + mean[0] * basis[0] + mean[1] * basis[1],
+        on,
+        jnp.einsum("aij,ab,bkl->ijkl", basis, covariance, basis, precision="highest"),
+        state.window.log_evidence,
+    )
+    return Snapshot(
+        jnp.outer(true_axis, true_axis), estimate, dephasing_frame(state.angle + tilt), seen
+    )

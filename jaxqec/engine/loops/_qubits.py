@@ -1,0 +1,45 @@
+"""Errors on actual qubits, for unlike qubits and for real decoding."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.draws import random_words, to_unit
+from jaxqec.codes import Code
+from jaxqec.decoders import Decoder
+
+
+class QubitLaw(NamedTuple):
+    p: np.ndarray
+    first_error_edges: np.ndarray  # The cumulative law of the lowest qubit with an error.
+    tables: Any
+
+
+@dataclass(frozen=True)
+class QubitSampler:
+    """Draws every qubit's error, given that the cycle has one, and judges the cycle."""
+
+    code: Code
+    decoder: Decoder
+
+    def law(self, p: np.ndarray) -> QubitLaw:
+        """Work out on the host, in float64, all that depends on each qubit's p."""
+        any_so_far = -np.expm1(np.cumsum(np.log1p(-p)))
+        return QubitLaw(p, any_so_far / any_so_far[-1], self.decoder.tables(self.code))
+
+    def draw(self, law: QubitLaw, shares: Array, word: Array, key: Array) -> tuple[Array, Array]:
+        """Return what the filter sees on each qubit, shape (n, 3), and whether the cycle fails."""
+        qubit = jnp.arange(self.code.n)
+        hit_words, kind_words = random_words(key, qubit)
+        first = (to_unit(word) > law.first_error_edges).sum()
+        hit = (qubit == first) | ((qubit > first) & (to_unit(hit_words) < law.p))
+        # Rare types sit near zero, where the draw is finest.
+        kind, y_share, z_share = to_unit(kind_words), shares[..., 1], shares[..., 2]
+        z_part = hit & (kind < y_share + z_share)
+        x_part = hit & ((kind < y_share) | ~z_part)
+        x_part, z_part, failed = self.decoder.judge(self.code, law.tables, x_part, z_part)
+        seen = jnp.stack([x_part & ~z_part, x_part & z_part, z_part & ~x_part], axis=1)
+        return seen.astype(float), failed

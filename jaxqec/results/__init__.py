@@ -1,0 +1,7 @@
+"""Outcomes and their statistics, in NumPy alone."""
+
+from jaxqec.results._batches import BLOCK, GROUPS, MAX_TRIALS, STRATA, Baselines, Batch
+from jaxqec.results._comparisons import compare, fit_exponent, sweeps
+from jaxqec.results._labels import labels, problem_key
+from jaxqec.results._result import Result, with_error
+from jaxqec.results._trajectory import Trajectory

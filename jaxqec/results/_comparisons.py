@@ -1,0 +1,58 @@
+"""Statistics across results: paired comparisons, and power laws in p."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqec.results._result import Measurement, Result, ratio_of_means
+
+
+def compare(result: Result, reference: Result) -> Measurement:
+    """Return the ratio of two mean lifetimes, with a paired standard error.
+
+    Runs with one seed and p share each trial's true channel and failure threshold, so the
+    paired error is smaller than the two separate ones suggest.
+    """
+    same = all(
+        np.array_equal(result._columns[x], reference._columns[x]) for x in ("seeds", "indices")
+    )
+    if not same or result.p != reference.p:
+        raise ValueError("a paired comparison needs the same p, seed and number of trials")
+    if result.censored or reference.censored:
+        raise ValueError("censored lifetimes cannot be compared; raise max_cycles")
+    return ratio_of_means(result.lifetimes, reference.lifetimes, result.groups)
+
+
+class Scaling(NamedTuple):
+    """A fit of lifetime ∝ p^(−exponent). A code of distance d has the exponent (d + 1)/2."""
+
+    exponent: float
+    exponent_se: float
+    effective_distance: float
+    effective_distance_se: float
+
+
+def fit_exponent(results: Sequence[Result]) -> Scaling:
+    """Fit a power law to a sweep over p. If the points stray from one, the errors widen to fit."""
+    if len({result.p for result in results}) < 2:
+        raise ValueError("fitting an exponent needs at least two values of p")
+    if any(result.censored or not result.lifetime_se > 0 for result in results):
+        raise ValueError("fitting an exponent needs uncensored lifetimes with standard errors")
+    x, y = np.log([(result.p, result.lifetime) for result in results]).T
+    weights = np.array([result.lifetime / result.lifetime_se for result in results])
+    line, covariance = np.polyfit(x, y, 1, w=weights, cov="unscaled")
+    misfit = (((np.polyval(line, x) - y) * weights) ** 2).sum() / max(len(x) - 2, 1)
+    exponent, se = -float(line[0]), math.sqrt(covariance[0, 0] * max(misfit, 1))
+    return Scaling(exponent, se, 2 * exponent - 1, 2 * se)
+
+
+def sweeps(results: Sequence[Result]) -> list[list[Result]]:
+    """Gather the results that differ in p alone, each set in order of p."""
+    gathered: dict[str, list[Result]] = {}
+    for result in results:
+        noise = result.problem["noise"]
+        noise = {**noise, "options": {**noise.get("options", {}), "p": None}}
+        gathered.setdefault(repr({**result.problem, "p": None, "noise": noise}), []).append(result)
+    return [sorted(sweep, key=lambda result: -result.p) for sweep in gathered.values()]

@@ -1,0 +1,68 @@
+"""The frames of one who knows the true channel."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxqec._support.precision import own_settings
+from jaxqec.analysis import design_frames, eigenframe_is_best
+from jaxqec.codes import Code
+from jaxqec.decoders import host_p_fail
+from jaxqec.geometry import eigenframe, product
+from jaxqec.noise import Channel, DephasingNoise, GivenNoise, Noise, OrientedNoise
+from jaxqec.steering._tilt import tilt
+
+
+@dataclass(frozen=True)
+class Oracle:
+    """The baseline that knows the true channel, and uses the frame that minimises `p_fail`."""
+
+
+def typical_channel(code: Code, noise: Noise) -> Channel | None:
+    """Return a built-in model's channel or channels, up to their orientation."""
+    if type(noise) is GivenNoise:
+        return noise.channel
+    if type(noise) is OrientedNoise or type(noise) is DephasingNoise:
+        p = np.full(code.n, noise.p) if noise.per_qubit else noise.p
+        return Channel.from_eccentricities(p, getattr(noise, "eccentricities", (1, 0, 0)))
+    return None
+
+
+@functools.lru_cache(maxsize=256)
+def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
+    channel = typical_channel(code, noise)
+    if channel is None:
+        return None
+    if type(noise) is OrientedNoise and eigenframe_is_best(code, noise.p, noise.eccentricities):
+        smallest, middle, largest = noise.p * np.sort(noise.eccentricities)
+        return float(host_p_fail(code, np.array([largest, smallest, middle]))), np.eye(3)
+    design = design_frames(code, channel)
+    with own_settings(double=True):
+        turn = np.asarray(design.frames) @ np.asarray(jax.jit(eigenframe)(channel.matrix)).mT
+    return float(design.p_fail), turn
+
+
+def oracle_p_fail(code: Code, noise: Noise) -> float | None:
+    """Return the oracle's failure rate by the counting rule, for a built-in noise model."""
+    best = _best(code, noise)
+    return None if best is None else best[0]
+
+
+def oracle_turn(code: Code, noise: Noise) -> np.ndarray:
+    """Return the turn from the eigenframe to the best frame; none for a user's noise model."""
+    best = _best(code, noise)
+    return np.eye(3) if best is None else best[1]
+
+
+def oracle_frame(matrix: Array, turn: Any, balance: Any, swap_above: Any) -> Array:
+    """Return the eigenframe of the true `matrix` after `turn`; without one, tilted to `balance`."""
+    frame = eigenframe(matrix)
+    if turn is not None:
+        return product(turn, frame)
+    if matrix.ndim == 2:
+        return tilt(frame, matrix, balance)
+    return jax.vmap(tilt, (0, 0, None, 0))(frame, matrix, balance, swap_above)

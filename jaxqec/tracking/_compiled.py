@@ -1,0 +1,181 @@
+"""A filter and its policy, compiled to take syndromes in place of error weights."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._support.compiling import compile_tuned, materialise, one_kernel, shapes_of
+from jaxqec._support.draws import as_key, subkey
+from jaxqec._support.precision import array_library, own_settings
+from jaxqec.filters import Filter, GaussianFilter
+from jaxqec.geometry import pauli_shares
+from jaxqec.steering import Y_SHARES, Policy, Thompson, for_code
+from jaxqec.tracking._syndromes import Explanations
+
+# One cycle is one float32 row.
+TERMS = 24
+FRAME, LOG_ODDS, DRIFT, EXPLANATIONS = slice(0, 9), 9, 10, slice(11, 11 + 4 * TERMS)
+BALANCE = slice(EXPLANATIONS.stop, EXPLANATIONS.stop + len(Y_SHARES))
+ROW = BALANCE.stop
+BLOCK_ROWS = 512
+
+_LEAST_SHARE = 1e-3  # So that a wrong estimate cannot explain its own counter-evidence away.
+
+
+def lightest_terms(explanations: Explanations) -> np.ndarray:
+    """Return a syndrome's lightest explanations, as they stand in a row."""
+    terms = np.zeros((4, TERMS), np.float32)
+    terms[3] = -1e30
+    kept = min(len(explanations.log_ways), TERMS)
+    terms[:3, :kept], terms[3, :kept] = explanations.weights[:kept].T, explanations.log_ways[:kept]
+    return terms.ravel()
+
+
+@functools.cache
+def _sharding() -> Any:
+    """Return a CPU device that runs in the calling thread; waking another takes over 100 µs.
+
+    JAX's own switch for that is global, so the tracker has a client to itself.
+    """
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False)
+        device = client.local_devices()[0]
+    except (ImportError, TypeError):
+        device = jax.local_devices(backend="cpu")[0]
+    return jax.sharding.make_single_device_sharding(device)
+
+
+class CompiledFilter:
+    """Each array into or out of a call adds to its latency, so a state is one array of words.
+
+    It holds the frame, the belief, the two words of a key, and the number of updates.
+    """
+
+    def __init__(self, estimator: Filter, policy: Policy) -> None:
+        self._estimator, self._policy = estimator, policy
+        self._programs: dict[str, Callable] = {}
+        with own_settings(double=False):
+            layout = jax.eval_shape(self._start, np.zeros(3, np.uint32), Y_SHARES)
+        self._leaves, self._structure = jax.tree.flatten(layout)
+        if any(leaf.dtype.itemsize != 4 and leaf.dtype != bool for leaf in self._leaves):
+            raise ValueError("a tracker's belief may hold only 32-bit numbers and booleans")
+        self._ends = np.cumsum([leaf.size for leaf in self._leaves])
+
+    def _call(self, function: Callable, *arguments: np.ndarray) -> Any:
+        if function.__name__ not in self._programs:
+            with own_settings(double=False):
+                shapes = shapes_of(arguments, _sharding())
+                self._programs[function.__name__] = compile_tuned(function, shapes, "cpu")
+        with jax.disable_jit(False):
+            return self._programs[function.__name__](*arguments)
+
+    def pack(self, parts: Any) -> Any:
+        """Return the state made of (frame, (belief, words))."""
+        xp = array_library(parts)
+        leaves = [xp.ravel(leaf) for leaf in jax.tree.leaves(parts)]
+        return xp.concatenate(
+            [x.astype(np.uint32) if x.dtype == bool else x.view(np.uint32) for x in leaves]
+        )
+
+    def unpack(self, state: Any) -> Any:
+        """Return (frame, (belief, words))."""
+        pieces = array_library(state).split(state[: self._ends[-1]], self._ends[:-1])
+        leaves = [
+            (piece != 0 if leaf.dtype == bool else piece.view(leaf.dtype)).reshape(leaf.shape)
+            for piece, leaf in zip(pieces, self._leaves, strict=True)
+        ]
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def start(self, key_words: np.ndarray, balance: np.ndarray) -> np.ndarray:
+        """Return the first state."""
+        words = np.append(key_words, np.uint32(0))
+        return self.pack(jax.device_get(self._call(self._start, words, balance.astype(np.float32))))
+
+    def take_one(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """Return the state after one cycle."""
+        return np.asarray(self._call(self._take_one, np.concatenate((state, row.view(np.uint32)))))
+
+    def take_many(self, state: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return the state after at most `BLOCK_ROWS` cycles."""
+        padded = np.zeros((BLOCK_ROWS, ROW), np.float32)
+        padded[: len(rows)] = rows
+        return np.asarray(self._call(self._take_many, state, padded, np.array(len(rows), np.int32)))
+
+    def estimate(self, state: np.ndarray, variance: float) -> Any:
+        """Return the filter's estimate, after this much further drift."""
+        return jax.device_get(self._call(self._estimate, state, np.array(variance, np.float32)))
+
+    def _start(self, words: Array, balance: Array) -> tuple[Array, Any]:
+        return self._with_frame((self._estimator.init(_key(words, 0)), words), balance)
+
+    def _with_frame(self, state: Any, balance: Array) -> tuple[Array, Any]:
+        frame = self._policy(for_code(self._estimator, balance), state[0], _key(state[1], 1))
+        if jnp.shape(frame) != (3, 3):
+            raise ValueError(f"a policy must return a 3×3 rotation, not shape {jnp.shape(frame)}")
+        return jnp.asarray(frame, jnp.float32), state
+
+    def _predict(self, state: Any, variance: Array) -> Any:
+        belief, words = state
+        drifts = self._estimator.drift
+        return self._estimator.predict(belief, variance, _key(words, 2)) if drifts else belief
+
+    def _estimate(self, state: Any, variance: Array) -> Any:
+        return self._estimator.estimate(self._predict(self.unpack(state)[1], variance))
+
+    def _update(self, state: Any, row: Array) -> Any:
+        """Give the filter the weights expected under its own estimate, given the syndrome."""
+        belief, words = self._predict(state, row[DRIFT]), state[1]
+        frame, terms = row[FRAME].reshape(3, 3), row[EXPLANATIONS].reshape(4, TERMS)
+        shares = pauli_shares(self._estimator.estimate(belief).mean, frame) + _LEAST_SHARE
+        logs = terms[3] + (terms[:3] * (jnp.log(shares) + row[LOG_ODDS])[:, None]).sum(0)
+        counts = (terms[:3] * jax.nn.softmax(logs)[None, :]).sum(1)
+        belief = self._estimator.update(belief, counts, frame, _key(words, 3))
+        return belief, words + np.array([0, 0, 1], np.uint32)
+
+    def _take_one(self, state_and_row: Array) -> Array:
+        def take() -> Array:
+            row = state_and_row[-ROW:].view(jnp.float32)
+            updated = self._update(self.unpack(state_and_row)[1], row)
+            return self.pack(materialise(self._with_frame(updated, row[BALANCE])))
+
+        # Other filters and policies may hold operations that one kernel cannot.
+        compact = type(self._estimator) is GaussianFilter and type(self._policy) is Thompson
+        return one_kernel(take)() if compact else take()
+
+    def _take_many(self, state: Array, rows: Array, count: Array) -> Array:
+        def take(index: Array, state: Any) -> Any:
+            return self._update(state, rows[index])
+
+        updated = jax.lax.fori_loop(0, count, take, self.unpack(state)[1])
+        return self.pack(self._with_frame(updated, rows[count - 1, BALANCE]))
+
+
+def frame_of(state: np.ndarray) -> np.ndarray:
+    """Return the frame that a state has chosen, if it is a rotation."""
+    frame = state[:9].view(np.float32).astype(np.float64)
+    a, b, c, d, e, f, g, h, i = frame.tolist()
+    determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    # Only a rotation has both this determinant and this norm.
+    if not abs(determinant - 1) + abs(frame @ frame - 3) < 1e-3:
+        raise FloatingPointError(
+            f"the policy's frame, {frame.reshape(3, 3).tolist()}, is no rotation; the tracker "
+            "has not taken in these cycles"
+        )
+    return frame.reshape(3, 3)
+
+
+def _key(words: Array, stream: int) -> Array:
+    return subkey(as_key(words[:2]), words[2], stream)
+
+
+@functools.lru_cache(maxsize=16)
+def compiled_filter(estimator: Filter, policy: Policy) -> CompiledFilter:
+    """Return the compiled filter; trackers with one filter and policy share it."""
+    return CompiledFilter(estimator, policy)

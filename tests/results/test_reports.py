@@ -1,0 +1,39 @@
+import io
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from runs import PROBLEM
+
+import jaxqec as jq
+
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "runs-v1"
+
+
+def test_labels_and_metadata_tell_any_two_problems_apart():
+    from jaxqec.engine._description import describe
+    from jaxqec.engine._problem import make_problem
+    from jaxqec.results._labels import labels
+
+    noises = [jq.OrientedNoise(0.01, (0.7 + x, 0.2 - x, 0.1)) for x in (0, 1e-6, 2e-6, 0.1)]
+    noises += [jq.GivenNoise(jq.Channel.from_rates(x)) for x in np.eye(3) / 100]
+    priors = [jq.Prior([np.diag(x)]) for x in np.eye(3)]
+    filters = [jq.BlochGrid(10), jq.BlochGrid(11), jq.GaussianFilter(drift=0), jq.GaussianFilter()]
+    filters += [jq.GaussianFilter(prior=prior) for prior in priors]
+    options = [{}, {"max_cycles": 5}, {"precision": "float64"}, {"decoder": "lookup"}]
+    options += [{"policy": jq.Thompson(1)}, {"policy": jq.Thompson(1, warm_up=5)}]
+    problems = [
+        describe(make_problem(PROBLEM[0], noise, estimator, **chosen))
+        for noise in noises
+        for estimator in filters
+        for chosen in options
+    ]
+    assert len({tuple(labels(problem).values()) for problem in problems}) == len(problems)
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_results_print_on_any_console(encoding, monkeypatch):
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
+    print(*jq.load_results(FIXTURE), flush=True)
+    assert b"at least" in sys.stdout.buffer.getvalue()
