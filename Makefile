@@ -26,7 +26,7 @@ lint: $(VENV)/has-lint
 paper: $(VENV)/has-core
 	$(BIN)/python experiments/run_all.py --size $(SIZE)
 
-bench: $(VENV)/has-stim
+bench: $(VENV)/has-test
 	$(BIN)/python profiling/benchmark.py
 
 $(VENV)/has-core: pyproject.toml

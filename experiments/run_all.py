@@ -15,6 +15,7 @@ EXPERIMENTS = (
     "decoding",
     "gain_map",
     "scatter",
+    "surface_designs",
 )
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import baseline
@@ -15,6 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxqec as jq
+from jaxqec._support.machine import cores
+from jaxqec.circuits import Memory
 
 SMALL, LARGE = jq.Code(15, 1, 7, 3), jq.Code(31, 6, 7, 5)
 COMMAND = [sys.executable, "-m", "jaxqec"]
@@ -162,10 +165,35 @@ def storing(_):
     )
 
 
+def memory(_):
+    noise = ("--p", 0.01, "--eccentricities", 0.98, 0.01, 0.01, "--readout-error", 0.005)
+    for code, decoder in (
+        ("surface-15x15", "matching"),
+        ("bb-72", "bposd"),
+        ("surface-5x5", "matching"),
+    ):
+        seconds, peak, _ = cold(
+            "design", "--code", code, "--decoder", decoder, *noise, "--shots", 0
+        )
+        show(f"jaxqec design, {code}, without shots, cold", f"{seconds:.1f} s, {peak:.2f} GB")
+    for distance, shots in ((5, 3_000_000), (11, 200_000)):
+        name, rates = f"surface-{distance}x{distance}", (0.0098, 1e-4, 1e-4)
+        with tempfile.TemporaryDirectory() as directory:
+            circuit = Path(directory, "memory.stim")
+            circuit.write_text(Memory.of(jq.Code.parse(name), rates, 0.005).text())
+            collect = [Path(sys.executable).with_name("sinter"), "collect", "--quiet"]
+            collect += ["--circuits", circuit, "--decoders", "pymatching-correlated"]
+            collect += ["--max_shots", str(shots), "--processes", str(cores())]
+            theirs = timed(partial(subprocess.check_output, collect))
+        options = ("--decoder", "matching", "--readout-error", 0.005, "--shots", shots)
+        ours = cold("pfail", "--code", name, "--rates", *rates, *options)[0]
+        show(f"jaxqec pfail, {name}, {shots:,} shots, cold", f"{ours:.1f} s; sinter {theirs:.1f} s")
+
+
 # Those that start commands come first, while this process is still small.
 PARTS = {
     part.__name__: part
-    for part in (start_up, storing, analysis, tracking, grid, filters, dephasing)
+    for part in (start_up, memory, storing, analysis, tracking, grid, filters, dephasing)
 }
 
 if __name__ == "__main__":

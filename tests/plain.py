@@ -1,5 +1,7 @@
 """Cycle-by-cycle NumPy simulations that draw every qubit. They share no code with jaxqec."""
 
+import itertools
+
 import numpy as np
 from scipy.spatial.transform import Rotation
 
@@ -42,6 +44,25 @@ def draw_qubits(rng, rates, n):
 def syndromes(code, rates, rng):
     x, y, z = np.moveaxis(draw_qubits(rng, rates, code.n).astype(np.uint8), -1, 0)
     return np.hstack([(z + y) @ code.hx.T, (x + y) @ code.hz.T]) % 2
+
+
+def shuffled(code, rng):
+    """Return the code with its qubits and checks in a random order, and the qubits' old places."""
+    order = rng.permutation(code.n)
+    return code.from_checks(*(rng.permutation(h)[:, order] for h in (code.hx, code.hz))), order
+
+
+def memory_shots(code, rates, readout_error, rounds, shots, rng):
+    """Return a memory experiment's detectors and logical flips."""
+    x = z = np.zeros((shots, code.n), np.uint8)
+    results = [np.zeros((shots, len(code.hx) + len(code.hz)), np.uint8)]
+    for noisy in [True] * rounds + [False]:
+        errors = draw_qubits(rng, noisy * np.tile(rates, (shots, 1, 1)), code.n)
+        x, z = x ^ errors[..., :2].any(-1), z ^ errors[..., 1:].any(-1)
+        flips = rng.uniform(size=results[0].shape) < noisy * readout_error
+        results.append(np.hstack([z @ code.hx.T, x @ code.hz.T]) % 2 ^ flips)
+    detectors = np.hstack([a ^ b for a, b in itertools.pairwise(results)])
+    return detectors, np.hstack([z @ code.logicals[0].T, x @ code.logicals[1].T]) % 2
 
 
 def counting_fails(code, weights):

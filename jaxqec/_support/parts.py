@@ -23,6 +23,8 @@ _PARTS = (
     ("decoder", "counting", "decoders._counting:Counting"),
     ("decoder", "lookup", "decoders._lookup:Lookup"),
     ("decoder", "ml", "decoders._ml:MaximumLikelihood"),
+    ("decoder", "matching", "decoders._matching:Matching"),
+    ("decoder", "bposd", "decoders._bposd:BpOsd"),
 )
 
 

@@ -15,3 +15,6 @@ from ._lifetimes import optimal_gain as optimal_gain
 from ._lifetimes import oracle_lifetime as oracle_lifetime
 from ._lifetimes import static_dephasing_lifetime as static_dephasing_lifetime
 from ._lifetimes import static_lifetime as static_lifetime
+from ._memory_bound import log_p_fail_bound as log_p_fail_bound
+from ._memory_design import design_memory as design_memory
+from ._sampling import sample_p_fail as sample_p_fail

@@ -13,7 +13,7 @@ from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
 from jaxqec.codes import Code
 from jaxqec.decoders import failure
-from jaxqec.geometry import quaternion_tensor, unitary
+from jaxqec.geometry import PERMUTATIONS, nearest_permutation, quaternion_tensor, unitary
 from jaxqec.noise import Channel, checked
 
 _STEPS = 500
@@ -129,6 +129,29 @@ def best_frames(
     return jnp.matmul(best, anchor, precision="highest")
 
 
+@functools.partial(jax.jit, static_argnames=("code", "shared", "starts"))
+def _best_permutations(
+    code: Code, errors: Array, weights: Array, shared: bool, starts: int
+) -> Array:
+    """Try each permutation on all qubits; and for unlike ones, round their best frames too."""
+    rates = jax.lax.stop_gradient(jnp.diagonal(errors, 0, -2, -1))
+    options = jnp.asarray(PERMUTATIONS, rates.dtype)
+    if rates.ndim == 3 and not shared:
+        diagonal = rates[..., None] * jnp.eye(3, dtype=rates.dtype)[None, None]
+        turned = in_frame(diagonal, best_frames(code, diagonal, weights, shared, starts))
+        means = (
+            jnp.tensordot(weights, x, 1, precision="highest")
+            for x in (rates, jnp.diagonal(turned, 0, -2, -1))
+        )
+        options = jnp.broadcast_to(options[:, None], (6, code.n, 3, 3))
+        options = jnp.concatenate([options, nearest_permutation(*means)[None]])
+
+    def risk(frames: Array) -> Array:
+        return _log_risk(code, weights, jnp.diagonal(in_frame(errors, frames), 0, -2, -1))
+
+    return options[jnp.argmin(jax.vmap(risk)(options))]
+
+
 def in_frame(errors: Array, frames: Array) -> Array:
     errors, frames = jnp.broadcast_arrays(errors, frames)
     return jnp.einsum("...ai,...ij,...bj->...ab", frames, errors, frames, precision="highest")
@@ -149,6 +172,7 @@ def design_frames(
     weights: ArrayLike | None = None,
     shared: bool = False,
     starts: int = 8,
+    cliffords: bool = False,
 ) -> Design:
     """Return the frames that minimise `p_fail` by the counting rule, found with Optax.
 
@@ -161,6 +185,7 @@ def design_frames(
         weights: The hypotheses' weights. The weighted mean of `p_fail` is minimised.
         shared: Whether unlike qubits must all use one frame.
         starts: The number of starting frames. The first is the eigenframe.
+        cliffords: Whether to keep to the six frames that permute the axes.
     """
     starts = checks.whole_number("starts", starts, 1, 1024)
     p, matrix = map(as_floats, checked(channel))
@@ -176,4 +201,5 @@ def design_frames(
     if not is_traced(masses) and not ((masses >= 0).all() and 0 < masses.sum() < np.inf):
         raise ValueError("weights must be finite and not negative, and some must be positive")
     errors, masses = p[..., None, None] * matrix, masses / masses.sum()
-    return _assess(code, errors, masses, best_frames(code, errors, masses, shared, starts))
+    search = _best_permutations if cliffords else best_frames
+    return _assess(code, errors, masses, search(code, errors, masses, shared, starts))

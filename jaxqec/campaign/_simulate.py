@@ -11,9 +11,9 @@ from typing import Any
 from jaxqec._support import checks
 from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.files import PathLike
+from jaxqec._support.progress import progress_reporter
 from jaxqec.campaign._cluster import ClusterRunner
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
-from jaxqec.campaign._progress import progress_reporter
 from jaxqec.campaign._store import Store, run_key
 from jaxqec.campaign._worker import libraries
 from jaxqec.codes import Code

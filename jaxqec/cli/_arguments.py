@@ -82,9 +82,9 @@ def parser() -> argparse.ArgumentParser:
     add("--sinter", metavar="FILE", help="write sinter's statistics")
     add("--plot", metavar="FILE", help="plot lifetimes and survival curves")
 
-    add = command("pfail", "give the exact failure rate of a cycle, and its gradient")
+    add = command("pfail", "give the failure rate: exact for a cycle, or sampled for a memory")
     add("--rates", type=float, nargs=3, required=True, metavar=("PX", "PY", "PZ"))
-    add("--decoder", choices=parts.names("decoder"), default="counting")
+    _add_memory(add)
 
     add = command("design", "find the frames that minimise the failure rate")
     add("--p", type=float, help="the error probability of a qubit in a cycle")
@@ -98,6 +98,12 @@ def parser() -> argparse.ArgumentParser:
         help="the chip's, in the code's order",
     )
     add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
+    _add_memory(add)
+    add(
+        "--cliffords", action="store_true", help="only permute the axes, and name each qubit's gate"
+    )
+    add("--circuit", metavar="FILE", help="write the memory experiment as a Stim circuit")
+    add("--plot", metavar="FILE", help="draw the qubits, coloured by their frames")
 
     command("code", "describe a code")
 
@@ -113,11 +119,26 @@ def _add_code(add: Any) -> None:
     add(
         "--code",
         help="n,k,dx/dz or [[n,k,d]]; or reed-muller-15, bch-31, golay-23, steane-7, "
-        "surface-DXxDZ; or a file of JSON or Pauli strings (default: 15,1,7/3)",
+        "bb-72, bb-144, surface-DXxDZ, toric-D; or a file of JSON or Pauli strings "
+        "(default: 15,1,7/3)",
     )
     add("--hx", metavar="FILE", help="the X-type checks")
     add("--hz", metavar="FILE", help="the Z-type checks")
     add("--distances", type=int, nargs=2, metavar=("DX", "DZ"), help="where too costly to compute")
+
+
+def _add_memory(add: Any) -> None:
+    add(
+        "--decoder",
+        choices=parts.names("decoder"),
+        default="counting",
+        help="matching and bposd decode a sampled memory experiment (default: counting)",
+    )
+    add("--readout-error", type=float, metavar="Q", help="of each check's result (default: 0)")
+    add("--rounds", type=count, metavar="R", help="default: 1 if Q is 0, else the smaller distance")
+    add("--shots", type=count, help="the most to take for a rate; design takes 0, for none")
+    add("--target-error", type=float, help="stop at this relative error (default: 0.05, if quick)")
+    add("--seed", type=count, help="default: 0")
 
 
 def _add_eccentricities(add: Any) -> None:

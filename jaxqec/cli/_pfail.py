@@ -2,26 +2,58 @@
 
 import math
 from argparse import Namespace
+from typing import Any
 
-from jaxqec.analysis import p_fail_and_gradient
-from jaxqec.cli._shared import code_from, print_json, print_table
+from jaxqec.analysis import sample_p_fail
+from jaxqec.circuits import checked_rounds
+from jaxqec.cli._shared import (
+    MEMORY_FLAGS,
+    SAMPLING_FLAGS,
+    code_from,
+    given,
+    is_sampled,
+    print_json,
+    print_table,
+    rate_keys,
+)
+from jaxqec.codes import Code
 
 
 def pfail(arguments: Namespace) -> None:
-    chosen, rates = code_from(arguments), arguments.rates
-    value, gradient, log = p_fail_and_gradient(chosen, rates, arguments.decoder)
-    underflows = value < 1e-300 and math.isfinite(log)
-    notes = [f"p_fail is too small for a float; it is 10^{log / math.log(10):.6f}"] * bool(
-        underflows
-    )
+    sampled = is_sampled(arguments)
+    code = code_from(arguments, needs_distances=not sampled)
+    row, lines = (_sampled if sampled else _exact)(arguments, code)
     if arguments.json:
-        about = {"code": str(chosen), "decoder": arguments.decoder, "rates": rates}
         print_json(
-            about | {"p_fail": value, "log_p_fail": log, "gradient": gradient, "notes": notes}
+            {"code": str(code), "decoder": arguments.decoder, "rates": arguments.rates} | row
         )
         return
-    print_table(
-        f"{chosen}, {arguments.decoder} decoder, rates {' '.join(f'{x:g}' for x in rates)}",
-        {"p_fail": f"{value:.12e}", "gradient": "  ".join(f"{x:.9e}" for x in gradient)},
-        notes,
-    )
+    rates = " ".join(f"{x:g}" for x in arguments.rates)
+    print_table(f"{code}, {arguments.decoder} decoder, rates {rates}", lines, row["notes"])
+
+
+def _exact(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, Any]]:
+    from jaxqec.analysis import p_fail_and_gradient
+
+    value, gradient, log = p_fail_and_gradient(code, arguments.rates, arguments.decoder)
+    notes = []
+    if value < 1e-300 and math.isfinite(log):
+        notes.append(f"p_fail is too small for a float; it is 10^{log / math.log(10):.6f}")
+    row = {"p_fail": value, "log_p_fail": log, "gradient": gradient, "notes": notes}
+    lines = {"p_fail": f"{value:.12e}", "gradient": "  ".join(f"{x:.9e}" for x in gradient)}
+    return row | {"p_fail_se": 0.0, "shots": None}, lines
+
+
+def _sampled(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, Any]]:
+    options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS)
+    rate = sample_p_fail(code, arguments.rates, decoder=arguments.decoder, progress=True, **options)
+    flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
+    row = rate_keys("p_fail", rate) | {"log_p_fail": math.log(rate.p_fail), "gradient": None}
+    row |= {name: getattr(rate, name) for name in ("shots", "failures", "seconds", "notes")}
+    lines = {
+        "p_fail": rate,
+        "rounds": rounds,
+        "readout error": f"{flip:g}",
+        "time": f"{rate.seconds:.1f} s",
+    }
+    return row | {"readout_error": flip, "rounds": rounds}, lines

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,27 +11,66 @@ from typing import Any
 
 import numpy as np
 
+from jaxqec._support import parts
 from jaxqec._support.files import atomic_write
-from jaxqec.codes import Code, is_code_name
-from jaxqec.io import read_code
+from jaxqec.codes import Code, UnknownDistance, is_code_name, with_searched_distances
+from jaxqec.io import read_checks
 
+MEMORY_FLAGS, SAMPLING_FLAGS = ("readout_error", "rounds"), ("shots", "target_error", "seed")
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 
-def code_from(arguments: Namespace) -> Code:
-    """Return the code that the flags name."""
+def code_from(arguments: Namespace, needs_distances: bool = True) -> Code:
+    """Return the code that the flags name. Distances that are not needed may be mere guesses."""
     if arguments.hx is None and arguments.hz is None:
         name = "15,1,7/3" if arguments.code is None else arguments.code
-        if not is_code_name(name) and (os.path.exists(name) or re.search(r"\.[a-zA-Z]+$", name)):
-            return read_code(name, distances=arguments.distances)
-        if arguments.distances:
-            raise ValueError("--distances goes with a code from files")
-        return Code.parse(name)
-    if arguments.code is not None:
+        if is_code_name(name) or not (os.path.exists(name) or re.search(r"\.[a-zA-Z]+$", name)):
+            if arguments.distances:
+                raise ValueError("--distances goes with a code from files")
+            return Code.parse(name)
+        matrices = read_checks(name, None)
+    elif arguments.code is not None:
         raise ValueError("give either --code, or --hx and --hz, but not both")
-    if arguments.hx is None or arguments.hz is None:
+    elif arguments.hx is None or arguments.hz is None:
         raise ValueError("--hx and --hz go together")
-    return read_code(arguments.hx, arguments.hz, distances=arguments.distances)
+    else:
+        matrices = read_checks(arguments.hx, arguments.hz)
+    try:
+        return Code.from_checks(*matrices, distances=arguments.distances)
+    except UnknownDistance:
+        if needs_distances:
+            raise
+    code = with_searched_distances(*matrices)
+    warnings.warn(
+        f"the distances of {code} are those of the lightest logical errors that a search found; "
+        "the true ones may be smaller",
+        stacklevel=1,
+    )
+    return code
+
+
+def given(arguments: Namespace, *flags: str) -> dict[str, Any]:
+    """Return the values of those of these flags that were given."""
+    return {x: getattr(arguments, x) for x in flags if getattr(arguments, x) is not None}
+
+
+def is_sampled(arguments: Namespace, *also_for_others: str) -> bool:
+    """Tell whether the decoder works on shots. If not, refuse the flags that describe those."""
+    if "shots" in parts.load("decoder", arguments.decoder).uses:
+        return True
+    for flag in given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS):
+        if flag not in also_for_others:
+            raise ValueError(
+                f"--{flag.replace('_', '-')} applies only to a memory experiment, with --decoder "
+                "matching or bposd"
+            )
+    return False
+
+
+def rate_keys(name: str, rate: Any) -> dict[str, Any]:
+    """Return the JSON keys of a sampled failure rate, which may be None."""
+    values = (rate.p_fail, rate.p_fail_se, list(rate.interval)) if rate else (None,) * 3
+    return dict(zip((name, f"{name}_se", f"{name}_interval"), values, strict=True))
 
 
 def print_json(row: dict[str, Any]) -> None:

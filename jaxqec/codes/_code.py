@@ -12,17 +12,23 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec.codes._binary import logical_operators
 from jaxqec.codes._distance import SEARCH_BUDGET, lightest_logical
-from jaxqec.codes._families import FAMILIES, rotated_surface
+from jaxqec.codes._families import FAMILIES, PUBLISHED_DISTANCES, rotated_surface, toric
+from jaxqec.codes._light_logicals import light_logicals
 from jaxqec.codes._matrices import MAX_QUBITS, css_pair, split_paulis
 
 _SURFACE = re.compile(r"surface-(\d+)x(\d+)")
+_TORIC = re.compile(r"toric-(\d+)(?:x\1)?")
 _PARAMETERS = re.compile(r"\[*(-?\d+),(-?\d+),(-?\d+)(?:/(-?\d+))?\]*")
+
+
+class UnknownDistance(ValueError):
+    """A distance would take too long to prove."""
 
 
 def is_code_name(text: str) -> bool:
     """Tell whether `text` has a form that `Code.parse` reads."""
     name = re.sub(r"\s", "", text).lower()
-    return name in FAMILIES or any(form.fullmatch(name) for form in (_SURFACE, _PARAMETERS))
+    return name in FAMILIES or any(form.fullmatch(name) for form in (_SURFACE, _TORIC, _PARAMETERS))
 
 
 @dataclass(frozen=True)
@@ -85,7 +91,7 @@ class Code:
 
     @staticmethod
     def parse(text: str) -> "Code":
-        """Return the code named by `15,1,7/3`, `[[23,1,7]]`, `golay-23` or `surface-7x3`."""
+        """Return the code named as `15,1,7/3`, `[[23,1,7]]`, `golay-23` or `surface-7x3`."""
         name = re.sub(r"\s", "", text).lower()
         if name in FAMILIES:
             return _built_in(name)
@@ -93,12 +99,16 @@ class Code:
             dx, dz = map(int, match.groups())
             code = Code(max(dx * dz, 1), 1, dx, dz)
             return attach_checks(code, *rotated_surface(dx, dz), distances_known=True)
+        if match := _TORIC.fullmatch(name):
+            side = checks.whole_number("a toric code's distance", int(match[1]), 2)
+            code = Code(2 * side**2, 2, side, side)
+            return attach_checks(code, *toric(side), distances_known=True)
         if match := _PARAMETERS.fullmatch(name):
             n, k, dx, dz = map(int, match.groups(default=match[3]))
             return Code(n, k, dx, dz)
         raise ValueError(
-            f"a code is written as n,k,dx/dz or [[n,k,d]], or is one of {', '.join(FAMILIES)} "
-            f"or surface-DXxDZ, but got {text!r}"
+            f"a code is written as n,k,dx/dz or [[n,k,d]], or is one of {', '.join(FAMILIES)}, "
+            f"surface-DXxDZ or toric-D, but got {text!r}"
         )
 
     @staticmethod
@@ -139,7 +149,7 @@ def _distance(
     if given is None:
         weight, exact = lightest_logical(detectors, logicals)
         if not exact:
-            raise ValueError(
+            raise UnknownDistance(
                 f"{name} is at least {weight}, and finding it exactly would take too long; "
                 "give the distances with --distances DX DZ (in Python, distances=(dx, dz))"
             )
@@ -150,6 +160,16 @@ def _distance(
         found = weight if exact else f"at least {weight}"
         raise ValueError(f"{name} was given as {given}, but for these checks it is {found}")
     return given, exact
+
+
+def with_searched_distances(hx: Any, hz: Any) -> Code:
+    """Return the code with these checks, and the weights of the lightest logicals found."""
+    hx, hz = css_pair(hx, hz)
+    logical_x, logical_z = logical_operators(hx, hz)
+    dx, dz = (
+        int(light_logicals(*half).sum(1).min()) for half in ((hz, logical_z), (hx, logical_x))
+    )
+    return attach_checks(Code(hx.shape[1], len(logical_x), dx, dz), hx, hz)
 
 
 def attach_checks(code: Code, hx: Any, hz: Any, *, distances_known: bool = False) -> Code:
@@ -166,17 +186,24 @@ def with_own_checks(code: Code) -> Code:
 
 @functools.cache
 def _built_in(name: str) -> Code:
-    return Code.from_checks(*FAMILIES[name]())
+    return Code.from_checks(*FAMILIES[name](), distances=PUBLISHED_DISTANCES.get(name))
+
+
+def _find_checks(code: Code) -> tuple[bytes, bytes] | None:
+    named = (_built_in(name) for name in FAMILIES if name.endswith(f"-{code.n}"))
+    return code._checks or next((x._checks for x in named if str(x) == str(code)), None)
+
+
+def has_checks(code: Code) -> bool:
+    """Tell whether `code` has check matrices, its own or a built-in code's."""
+    return _find_checks(code) is not None
 
 
 def with_checks(code: Code) -> tuple[bytes, bytes]:
     """Return the checks of `code`, or those of the built-in code with its parameters."""
-    if code._checks is not None:
-        return code._checks
-    for name in FAMILIES:
-        if name.endswith(f"-{code.n}") and str(_built_in(name)) == str(code):
-            return with_checks(_built_in(name))
-    raise ValueError(
-        f"{code} is given by its parameters alone, but this needs check matrices: use a "
-        "built-in name, or --hx and --hz (in Python, Code.from_checks)"
-    )
+    if (found := _find_checks(code)) is None:
+        raise ValueError(
+            f"{code} is given by its parameters alone, but this needs check matrices: use a "
+            "built-in name, or --hx and --hz (in Python, Code.from_checks)"
+        )
+    return found

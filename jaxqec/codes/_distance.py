@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from jaxqec.codes._binary import independent_rows, kernel, multiply, pack, sums_by_weight
+from jaxqec.codes._graphs import check_graph, shortest_logical
 
 # Words that one search may hold. Sorting this many takes a few seconds.
 SEARCH_BUDGET = 12_000_000
@@ -17,6 +18,8 @@ def lightest_logical(
 
     The second value is false if the search ran out of budget; the first is then a lower bound.
     """
+    if (graph := check_graph(checks, logicals)) is not None:
+        return shortest_logical(graph), True
     checks = checks[independent_rows(checks)]
     qubits = checks.shape[1]
     words = -(-qubits // 64) + -(-len(logicals) // 64)

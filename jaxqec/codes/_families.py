@@ -6,6 +6,7 @@ from itertools import combinations, product
 import numpy as np
 
 Checks = tuple[np.ndarray, np.ndarray]
+Monomials = list[tuple[int, int]]
 
 
 def _bits(values: np.ndarray, count: int) -> np.ndarray:
@@ -50,9 +51,36 @@ def rotated_surface(dx: int, dz: int) -> Checks:
     return np.reshape(hx, (len(hx), dx * dz)), np.reshape(hz, (len(hz), dx * dz))
 
 
+def _shift(size: int, by: int) -> np.ndarray:
+    return np.roll(np.eye(size, dtype=np.uint8), by, axis=1)
+
+
+def _bivariate_bicycle(rows: int, columns: int, a: Monomials, b: Monomials) -> Checks:
+    """H_X = [A | B] and H_Z = [Bᵀ | Aᵀ], for sums A and B of shifts xⁱyʲ of a torus."""
+    left, right = (
+        np.sum([np.kron(_shift(rows, i), _shift(columns, j)) for i, j in terms], axis=0) % 2
+        for terms in (a, b)
+    )
+    return np.hstack([left, right]), np.hstack([right.T, left.T])
+
+
+def toric(distance: int) -> Checks:
+    """The qubits are the edges of a square torus: first all of one direction, then the others."""
+    return _bivariate_bicycle(distance, distance, [(0, 0), (1, 0)], [(0, 0), (0, 1)])
+
+
+def _ibm_bicycle(rows: int) -> Checks:
+    """A = x³ + y + y² and B = y³ + x + x², from Bravyi et al., arXiv:2308.07915."""
+    return _bivariate_bicycle(rows, 6, [(3, 0), (0, 1), (0, 2)], [(0, 3), (1, 0), (2, 0)])
+
+
 FAMILIES: dict[str, Callable[[], Checks]] = {
     "steane-7": _steane,
     "reed-muller-15": _reed_muller,
     "golay-23": _golay,
     "bch-31": _bch,
+    "bb-72": lambda: _ibm_bicycle(6),
+    "bb-144": lambda: _ibm_bicycle(12),
 }
+# From the literature, where finding them would take too long.
+PUBLISHED_DISTANCES = {"bb-144": (12, 12)}

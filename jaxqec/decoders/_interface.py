@@ -1,11 +1,13 @@
 """What the engine, the steering and the analysis ask of a decoder."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
 from jaxqec._support import parts
+from jaxqec.circuits import Memory
 from jaxqec.codes import Code, with_own_checks
 
 if TYPE_CHECKING:
@@ -19,7 +21,10 @@ class Decoder:
     """A rule for when errors defeat a code. It defines the methods for each of its `uses`."""
 
     uses: ClassVar[tuple[str, ...]] = ()
-    """`exact` if it has `failure`; `trials` if it has `judge` and `host_log_p_fail`."""
+    """`exact` needs `failure`; `trials`, `judge` and `host_log_p_fail`; and `shots`, `compile`."""
+
+    cost: ClassVar[float] = 1
+    """Roughly its time for a shot, over that of matching. It sizes batches and default budgets."""
 
     counts_only: ClassVar[bool] = False
     """Whether the numbers of X, Y and Z errors decide, so that a code needs no checks."""
@@ -53,16 +58,34 @@ class Decoder:
         """Given which qubits have X and Z flips, return those that it infers, and if it fails."""
         raise self._lacks("trials")
 
+    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a function from shots' detectors to their observables, both packed as by Stim."""
+        raise self._lacks("shots")
+
     def _lacks(self, use: str) -> TypeError:
         return TypeError(f"the {self.name} decoder has no {use!r} among its uses")
 
 
 def find_decoder(decoder: Any, use: str) -> Decoder:
-    """Return the decoder with this name, if it has this use."""
+    """Return the decoder with this name, or the one for a `sinter.Decoder`, if it has this use."""
     if isinstance(decoder, str) and decoder in parts.names("decoder"):
         decoder = parts.load("decoder", decoder)()
+    elif (
+        use == "shots"
+        and hasattr(decoder, "compile_decoder_for_dem")
+        and not isinstance(decoder, type)
+    ):
+        from jaxqec.decoders._sinter import SinterDecoder
+
+        decoder = SinterDecoder(decoder)
     if not (isinstance(decoder, Decoder) and use in decoder.uses):
         able = [x for x in parts.names("decoder") if use in parts.load("decoder", x).uses]
         given = decoder.name if isinstance(decoder, Decoder) else decoder
-        raise ValueError(f"decoder must be one of {', '.join(able)}, but is {given!r}")
+        choices = ", ".join(able) + " or a sinter.Decoder" * (use == "shots")
+        samples = isinstance(decoder, Decoder) and "shots" in decoder.uses
+        raise ValueError(
+            f"decoder must be one of {choices}, but is {given!r}"
+            + ", which is for `pfail` and `design` (in Python, sample_p_fail and design_memory)"
+            * samples
+        )
     return decoder

@@ -24,6 +24,11 @@ def read_code(
     CSV of zeros and ones. A single file is JSON with each check's qubits under `checks.X` and
     `checks.Z`, text with a Pauli string a line, or `.npz` with arrays named `hx` and `hz`.
     """
+    return Code.from_checks(*read_checks(hx, hz), distances=distances)
+
+
+def read_checks(hx: PathLike, hz: PathLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the two matrices of `read_code`."""
     if hz is not None or zipfile.is_zipfile(hx):
         pair = _paired(read_matrix(hx, "hx"), read_matrix(hx if hz is None else hz, "hz"))
     else:
@@ -33,7 +38,7 @@ def read_code(
             pair = split_paulis(lines) if document is None else _from_supports(document)
         except ValueError as error:
             raise ValueError(f"{hx}: {error}") from None
-    return Code.from_checks(*pair, distances=distances)
+    return pair
 
 
 def _paired(x: Reading, z: Reading) -> tuple[np.ndarray, np.ndarray]:

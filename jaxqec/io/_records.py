@@ -32,7 +32,7 @@ def read_syndromes(
     Args:
         path: The record. Each cycle has the X-type checks in row order, then the Z-type ones.
         code: The code, which fixes the width.
-        format: `01`, `b8` or `dets`, which need Stim, or `csv`. By default the file's suffix.
+        format: Stim's `01`, `b8` or `dets`, or `csv`. By default the file's suffix.
         appended: The number of observables that follow the checks in each cycle, to leave out.
     """
     code = Code.parse(code) if isinstance(code, str) else code
@@ -64,12 +64,8 @@ def in_blocks(items: Iterable[T]) -> Iterator[list[T]]:
 
 def _through_stim(data: bytes, format: str, width: int) -> np.ndarray:
     """Stim reads only whole files, so each block passes through a small one."""
-    try:
-        import stim
-    except ImportError:
-        raise ValueError(
-            f"reading the {format} format needs Stim: install jaxqec's `stim` extra"
-        ) from None
+    import stim
+
     with tempfile.TemporaryDirectory() as directory:
         (block := Path(directory, "block")).write_bytes(data)
         return stim.read_shot_data_file(path=str(block), format=format, num_detectors=width)

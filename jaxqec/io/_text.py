@@ -22,6 +22,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_JSON_REMARK = re.compile(r"^[ \t]*(?:```|//|#).*", re.MULTILINE)
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {ord("−"): "-"}
 
 
@@ -61,12 +62,14 @@ def read_json(path: PathLike) -> Any:
     """Return the contents of a JSON file in any common encoding; None if it is other text."""
     with open(path, "rb") as raw:
         file = io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
-        if not tidy(head := file.read(4096)).startswith("{"):
+        if not _JSON_REMARK.sub("", tidy(head := file.read(4096))).strip().startswith("{"):
             return None
         if os.path.getsize(path) > MAX_JSON_BYTES:
             raise ValueError(f"{path} is past the limit of {MAX_JSON_BYTES:,} bytes for JSON")
         try:
-            return json.loads(tidy(head + file.read()), object_pairs_hook=_distinct_keys)
+            return json.loads(
+                _JSON_REMARK.sub("", tidy(head + file.read())), object_pairs_hook=_distinct_keys
+            )
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not valid JSON: {error}") from None
 
@@ -75,8 +78,9 @@ def _distinct_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     """Return an object with its keys in lower case."""
     found: dict[str, Any] = {}
     for key, value in pairs:
-        if found.setdefault(key.strip().lower(), value) != value:
+        if (name := key.strip().lower()) in found and found[name] != value:
             raise ValueError(f"the key {key!r} has two values")
+        found[name] = value
     return found
 
 

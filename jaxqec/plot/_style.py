@@ -11,9 +11,9 @@ MARKERS = "osD^vP"
 GREY = "#666666"
 
 
-def axes_or_new(ax: Axes | None) -> tuple[Any, Axes]:
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.6)) -> tuple[Any, Axes]:
     """Return the figure and axes to draw on."""
-    ax = Figure(figsize=(6.4, 4.6), layout="constrained").subplots() if ax is None else ax
+    ax = Figure(figsize=size, layout="constrained").subplots() if ax is None else ax
     ax.grid(alpha=0.25)
     return ax.figure, ax
 

@@ -1,14 +1,16 @@
 import itertools
 
 import numpy as np
+import plain
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
 
 import jaxqec as jq
+from jaxqec.codes import chequerboard, layout, light_logicals, with_searched_distances
 from jaxqec.codes._binary import kernel
-from jaxqec.codes._distance import _by_meeting_in_the_middle
+from jaxqec.codes._distance import _by_meeting_in_the_middle, lightest_logical
 from jaxqec.decoders._tables import lookup_tables
 
 
@@ -22,6 +24,8 @@ from jaxqec.decoders._tables import lookup_tables
         ("surface-7x3", "[[21,1,7/3]]"),
         ("Surface-2x5", "[[10,1,2/5]]"),
         ("surface-7x7", "[[49,1,7]]"),
+        ("toric-4", "[[32,2,4]]"),
+        ("bb-72", "[[72,12,6]]"),
     ],
 )
 def test_built_in_codes_have_their_parameters(name, parameters):
@@ -57,7 +61,7 @@ def test_pauli_strings():
     assert str(jq.Code.from_paulis(["+XXXX", "zz__", "IIZZ"])) == "[[4,1,2]]"
 
 
-BIG = jq.Code.parse("surface-25x25")
+BIG = jq.Code.parse("bb-144")
 
 
 @pytest.mark.parametrize(
@@ -84,4 +88,48 @@ def test_refusals(make, message):
 
 
 def test_costly_distances_can_be_given():
-    assert str(jq.Code.from_checks(BIG.hx, BIG.hz, distances=(25, 25))) == "[[625,1,25]]"
+    assert str(jq.Code.from_checks(BIG.hx, BIG.hz, distances=(12, 12))) == "[[144,12,12]]"
+
+
+@pytest.mark.slow
+def test_a_search_finds_the_bicycle_codes_lightest_logicals():
+    assert str(with_searched_distances(BIG.hx, BIG.hz)) == "[[144,12,12]]"
+    code = jq.Code.parse("[[72,12,6]]")
+    found = light_logicals(code.hz, code.logicals[1], count=200)
+    assert not (found @ code.hz.T % 2).any() and (found @ code.logicals[1].T % 2).any(1).all()
+    # The torus's 36 shifts carry a lightest logical to others, so a full list is closed under them.
+    lightest = {tuple(row) for row in found[found.sum(1) == 6]}
+    assert lightest == {
+        tuple(np.roll(np.reshape(x, (2, 6, 6)), (1, 2), (1, 2)).ravel()) for x in lightest
+    }
+
+
+@pytest.mark.parametrize("name", ["surface-25x19", "toric-21"])
+def test_a_graph_s_distances_are_exact_at_any_size(name):
+    code = jq.Code.parse(name)
+    assert str(plain.shuffled(code, np.random.default_rng(0))[0]) == str(code)
+
+
+@given(st.integers(0, 10**6))
+def test_a_random_graph_s_distance_matches_the_general_search(seed):
+    rng = np.random.default_rng(seed)
+    checks = np.zeros((13, 16), np.uint8)
+    for qubit in range(16):
+        checks[rng.choice(13, 2, replace=False), qubit] = 1
+    checks = checks[: rng.integers(11, 14)]
+    logicals = np.vstack([rng.integers(0, 2, (2, 16)), np.eye(16)[kernel(checks)[0].argmax()]])
+    expected, _ = _by_meeting_in_the_middle(checks, logicals, 10**6)
+    assert lightest_logical(checks, logicals) == (expected, True)
+
+
+def test_the_xzzx_pattern_and_the_layout_come_from_the_checks_alone():
+    code, order = plain.shuffled(jq.Code.parse("surface-5x3"), np.random.default_rng(0))
+    colours, places = chequerboard(code.hx, code.hz), layout(code)
+    assert len(set(colours ^ (order % 2 == 0))) == 1
+    expected = np.column_stack(np.divmod(order, 3))
+    np.testing.assert_allclose(
+        *(np.linalg.norm(x - x[:, None], axis=-1) for x in (places, expected))
+    )
+    toric = jq.Code.parse("toric-4")
+    assert chequerboard(toric.hx, toric.hz).tolist() == [False] * 16 + [True] * 16
+    assert chequerboard(BIG.hx, BIG.hz) is None and layout(jq.Code.parse("golay-23")) is None

@@ -11,10 +11,12 @@ _SECONDS_PER_LINE = 15
 
 
 @contextlib.contextmanager
-def progress_reporter(label: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function, safe in any thread, that takes a number of newly finished trials."""
+def progress_reporter(
+    label: str, total: int, shown: bool, unit: str = "trials"
+) -> Iterator[Callable[..., None]]:
+    """Yield a function, safe in any thread, that takes the work just done and any new total."""
     if not shown:
-        yield lambda _: None
+        yield lambda *_: None
     elif sys.stderr.isatty():
         from rich import console, progress
 
@@ -30,20 +32,20 @@ def progress_reporter(label: str, total: int, shown: bool) -> Iterator[Callable[
             *columns, console=terminal, transient=True, redirect_stdout=False
         ) as bar:
             task = bar.add_task(label, total=total)
-            yield lambda count: bar.advance(task, count)
+            yield lambda count, total=None: bar.update(task, advance=count, total=total)
     else:
-        yield _Lines(label, total)
+        yield _Lines(label, total, unit)
 
 
 class _Lines:
-    def __init__(self, label: str, total: int) -> None:
-        self._label, self._total, self._done = label, total, 0
+    def __init__(self, label: str, total: int, unit: str) -> None:
+        self._label, self._total, self._unit, self._done = label, total, unit, 0
         self._began = self._printed = time.monotonic()
         self._lock = threading.Lock()
 
-    def __call__(self, count: int) -> None:
+    def __call__(self, count: int, total: int | None = None) -> None:
         with self._lock:
-            self._done += count
+            self._done, self._total = self._done + count, total or self._total
             now = time.monotonic()
             if now - self._printed < _SECONDS_PER_LINE or not self._done:
                 return
@@ -52,6 +54,6 @@ class _Lines:
                 seconds=round((now - self._began) * (self._total / self._done - 1))
             )
             print(
-                f"{self._label}: {self._done:,} of {self._total:,} trials, {left} left",
+                f"{self._label}: {self._done:,} of {self._total:,} {self._unit}, {left} left",
                 file=sys.stderr,
             )

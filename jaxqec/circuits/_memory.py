@@ -1,0 +1,132 @@
+"""The memory experiment: noisy rounds of checks, between two perfect ones."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec.codes import Code, layout, with_own_checks
+
+if TYPE_CHECKING:
+    import stim
+
+MAX_DETECTORS = 2_000_000
+
+
+def checked_rounds(code: Code, readout_error: Any, rounds: Any) -> tuple[float, int]:
+    """Return Q and the number of rounds: by default 1 if Q is 0, and else the smaller distance."""
+    flip = checks.non_negative("the readout error", readout_error)
+    if flip >= 0.5:
+        raise ValueError(f"the readout error must be below 0.5, but is {flip:g}")
+    if rounds is None:
+        rounds = min(code.dx, code.dz) if flip else 1
+    most = MAX_DETECTORS // max(len(code.hx) + len(code.hz), 1) - 1
+    return flip, checks.whole_number("rounds", rounds, 1, most)
+
+
+@dataclass(frozen=True, eq=False)
+class Memory:
+    """In each of `rounds`, each qubit suffers its `rates`, and each check is read, perhaps wrongly.
+
+    A shot has `rounds` + 1 layers of detectors, each with the X-type checks and then the Z-type
+    ones. Its observables are the logical X operators, and then the logical Z ones.
+    """
+
+    code: Code
+    rates: np.ndarray  # Shape (n, 3).
+    readout_error: float
+    rounds: int
+
+    @staticmethod
+    def of(code: Code, rates: Any, readout_error: Any = 0.0, rounds: Any = None) -> "Memory":
+        """Check a user's values. `rates` are one triple for all qubits, or one for each."""
+        values = np.asarray(rates)
+        if values.dtype.kind not in "iuf" or values.shape not in ((3,), (code.n, 3)):
+            raise ValueError(
+                f"rates for {code} must be real numbers of shape (3,) or ({code.n}, 3), but have "
+                f"shape {values.shape}"
+            )
+        values = np.broadcast_to(values.astype(np.float64), (code.n, 3))
+        checks.non_negative("each of the rates", values.min())
+        if (flip := (values[:, ::2] + values[:, 1:2]).max()) > 0.5:
+            raise ValueError(
+                f"p_x + p_y and p_z + p_y must be at most 0.5 for a decoder, but one is {flip:g}"
+            )
+        return Memory(with_own_checks(code), values, *checked_rounds(code, readout_error, rounds))
+
+    @property
+    def detectors(self) -> int:
+        """The number of detectors in a shot."""
+        return (self.rounds + 1) * (len(self.code.hx) + len(self.code.hz))
+
+    def text(self) -> str:
+        """Return the circuit, with every digit of the rates."""
+        code = self.code
+        products = [_product(a, row) for a, h in (("X", code.hx), ("Z", code.hz)) for row in h]
+        # A noiseless partner for each logical qubit lets both its operators be read in one shot.
+        logicals = "MPP " + " ".join(
+            f"{_product(letter, row)}*{letter}{code.n + index}"
+            for letter, rows in zip("XZ", code.logicals, strict=True)
+            for index, row in enumerate(rows)
+        )
+        width, places = len(products), layout(code)
+
+        def measure(flip: float) -> list[str]:
+            noise = f"({flip!r})" if flip else ""
+            return [f"MPP{noise} {x}" if x else f"MPAD{noise} 0" for x in products]
+
+        detectors = [
+            f"DETECTOR({i}, 0) rec[{i - width}] rec[{i - 2 * width}]" for i in range(width)
+        ]
+        one_round = [
+            *(
+                f"PAULI_CHANNEL_1({x!r}, {y!r}, {z!r}) {qubit}"
+                for qubit, (x, y, z) in enumerate(self.rates.tolist())
+            ),
+            *measure(self.readout_error),
+            *detectors,
+            "SHIFT_COORDS(0, 1)",
+            "TICK",
+        ]
+        first = -(self.rounds + 2) * width - 4 * code.k
+        lines = [
+            *(
+                f"QUBIT_COORDS({x:g}, {y:g}) {i}"
+                for i, (x, y) in enumerate([] if places is None else places)
+            ),
+            logicals,
+            *measure(0),
+            "TICK",
+            f"REPEAT {self.rounds} {{",
+            *(f"    {line}" for line in one_round),
+            "}",
+            *measure(0),
+            *detectors,
+            logicals,
+            *(
+                f"OBSERVABLE_INCLUDE({i}) rec[{i - 2 * code.k}] rec[{first + i}]"
+                for i in range(2 * code.k)
+            ),
+        ]
+        return "\n".join([*lines, ""])
+
+    def circuit(self) -> "stim.Circuit":
+        """Return the experiment for Stim."""
+        import stim
+
+        return stim.Circuit(self.text())
+
+    def error_model(self) -> "stim.DetectorErrorModel":
+        """Return what sinter gives a decoder: Stim's model, in graph-like parts if possible."""
+        circuit = self.circuit()
+        try:
+            return circuit.detector_error_model(
+                decompose_errors=True, approximate_disjoint_errors=True
+            )
+        except ValueError:
+            return circuit.detector_error_model(approximate_disjoint_errors=True)
+
+
+def _product(letter: str, row: np.ndarray) -> str:
+    return "*".join(f"{letter}{qubit}" for qubit in np.flatnonzero(row))

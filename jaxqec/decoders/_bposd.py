@@ -1,0 +1,82 @@
+"""Belief propagation with ordered statistics, by the ldpc package."""
+
+import functools
+import importlib.util
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxqec.circuits import Half, Memory, halves
+from jaxqec.codes import Code
+from jaxqec.decoders._interface import Decoder
+
+_ITERATIONS = 30
+_SCALING = 0.625
+_ORDER = 7
+
+
+class BpOsd(Decoder):
+    """It decodes any CSS code, the X and the Z flips apart."""
+
+    uses = ("shots",)
+    cost = 100
+
+    def accept(self, code: Code, use: str) -> Code:
+        if importlib.util.find_spec("ldpc") is None:
+            raise ValueError(
+                "the bposd decoder needs the ldpc package: install jaxqec's `ldpc` extra"
+            )
+        return super().accept(code, use)
+
+    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
+        decoders = [_half_decoder(half) for half in halves(memory)]
+
+        def decode(packed: np.ndarray) -> np.ndarray:
+            events = np.unpackbits(packed, axis=1, count=memory.detectors, bitorder="little")
+            return np.packbits(np.hstack([x(events) for x in decoders]), axis=1, bitorder="little")
+
+        return decode
+
+
+def _half_decoder(half: Half) -> Callable[[np.ndarray], np.ndarray]:
+    from ldpc import BpOsdDecoder, mod2
+
+    @functools.cache
+    def decoder() -> Any:
+        # ldpc overruns its memory if the order passes the number of free columns.
+        order = min(_ORDER, half.flips.shape[1] - mod2.rank(half.flips, method="sparse"))
+        return BpOsdDecoder(
+            half.flips,
+            error_channel=half.probabilities.tolist(),
+            max_iter=_ITERATIONS,
+            bp_method="minimum_sum",
+            ms_scaling_factor=_SCALING,
+            osd_method="osd_cs" if order else "osd0",
+            osd_order=order,
+            input_vector_type="syndrome",
+        )
+
+    costs, columns = np.log(1 / half.probabilities - 1), half.flips.tocsc().sorted_indices()
+    singles = {
+        tuple(columns.indices[columns.indptr[x] : columns.indptr[x + 1]]): x
+        for x in np.argsort(-costs)
+    }
+
+    @functools.lru_cache(maxsize=2**16)
+    def predict(packed: bytes) -> np.ndarray:
+        syndrome = np.unpackbits(np.frombuffer(packed, np.uint8), count=len(half.detectors))
+        errors, single = decoder().decode(syndrome), singles.get(tuple(np.flatnonzero(syndrome)))
+        # On a code with short cycles, such as Steane's, BP can overlook even a single error.
+        if single is not None and costs[single] < costs @ errors:
+            errors = (np.arange(len(costs)) == single).astype(np.uint8)
+        return half.effects @ errors % 2
+
+    def decode(events: np.ndarray) -> np.ndarray:
+        syndromes = np.packbits(events[:, half.detectors], axis=1)
+        flips = np.zeros((len(events), half.effects.shape[0]), np.uint8)
+        for shot in np.flatnonzero(syndromes.any(1)):
+            flips[shot] = predict(syndromes[shot].tobytes())
+        return flips
+
+    return decode

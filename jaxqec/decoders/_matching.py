@@ -1,0 +1,38 @@
+"""Minimum-weight perfect matching, by PyMatching."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxqec.circuits import Memory
+from jaxqec.codes import Code, is_graph
+from jaxqec.decoders._interface import Decoder
+
+
+class Matching(Decoder):
+    """Its second pass uses the correlation between the X and Z parts of a Y error."""
+
+    uses = ("shots",)
+
+    def accept(self, code: Code, use: str) -> Code:
+        for name, rows in (("X", code.hx), ("Z", code.hz)):
+            if not is_graph(rows):
+                raise ValueError(
+                    f"matching needs each qubit in at most two checks of a type, but qubit "
+                    f"{rows.sum(0).argmax()} of {code} is in {rows.sum(0).max()} {name}-type "
+                    "checks; use the bposd decoder"
+                )
+        return super().accept(code, use)
+
+    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
+        from pymatching import Matching as Graph
+
+        return functools.partial(
+            Graph.from_detector_error_model(
+                memory.error_model(), enable_correlations=True
+            ).decode_batch,
+            bit_packed_shots=True,
+            bit_packed_predictions=True,
+            enable_correlations=True,
+        )

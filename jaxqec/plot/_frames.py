@@ -1,0 +1,102 @@
+"""A code's qubits, coloured by what their frames make of their noise."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Circle, Patch
+
+from jaxqec._support.precision import ArrayLike
+from jaxqec.codes import Code, has_checks, layout
+from jaxqec.geometry import gate_names
+from jaxqec.noise import Channel
+from jaxqec.plot._style import COLOURS, axes_or_new
+
+_MOST_LABELS = 150
+_AXIS_COLOURS = (COLOURS[0], COLOURS[2], COLOURS[1])
+_CHECK_COLOURS = {"X": "#DCEBF5", "Z": "#FBE8D9"}
+
+
+def frames(code: Code, channel: Channel, frames: ArrayLike, *, ax: Axes | None = None) -> Figure:
+    """Draw each qubit in the colour of the axis that its frame gives most of its errors.
+
+    A qubit's colour mixes those of the axes that tie, and its size grows with its p. Surface,
+    toric and built-in bicycle codes are drawn on their lattices, and other codes in rows.
+    """
+    rates, p = channel.rates(frames), np.asarray(channel.p)
+    if rates.shape not in ((3,), (1, 3), (code.n, 3)):
+        raise ValueError(f"expected one frame and channel, or {code.n}, but got {len(rates)}")
+    rates = np.broadcast_to(rates, (code.n, 3))
+    places = layout(code) if has_checks(code) else None
+    on_lattice = places is not None
+    if places is None:
+        places = np.column_stack(np.divmod(np.arange(code.n), math.ceil(code.n**0.5))[::-1])
+    figure, ax = axes_or_new(ax, (7.5, 7))
+    handles: list[Any] = [
+        Line2D([], [], ls="", marker="o", ms=9, color=colour, label=f"errors on {axis}")
+        for axis, colour in zip("XYZ", _AXIS_COLOURS, strict=True)
+    ]
+    if on_lattice and _draw_checks(ax, code, places):
+        handles += [
+            Patch(color=colour, label=f"{x}-type check") for x, colour in _CHECK_COLOURS.items()
+        ]
+
+    emphasis = (rates / np.maximum(rates.max(1, keepdims=True), 1e-300)) ** 4 + 1e-9
+    colours = emphasis / emphasis.sum(1, keepdims=True) @ [to_rgb(x) for x in _AXIS_COLOURS]
+    radii = 0.2 + 0.17 * np.sqrt(np.broadcast_to(p, code.n) / max(p.max(), 1e-300))
+    gates = gate_names(np.broadcast_to(frames, (code.n, 3, 3)))
+    size = 42 / (np.ptp(places, axis=0).max() + 1)
+    for qubit, (place, colour, radius) in enumerate(zip(places, colours, radii, strict=True)):
+        ax.add_patch(Circle(place, radius, color=colour.clip(0, 1), lw=0))
+        if code.n <= _MOST_LABELS:
+            label = f"{qubit}\n{gates[qubit]}" if gates else str(qubit)
+            ax.text(
+                place[0],
+                place[1],
+                label,
+                color="white",
+                ha="center",
+                va="center",
+                size=min(1.2 * size, 9),
+                linespacing=0.95,
+            )
+    low, high = places.min(0) - 0.8, places.max(0) + 0.8
+    ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
+    ax.set_title(
+        f"{code}: each qubit"
+        + ", its gate," * bool(gates and code.n <= _MOST_LABELS)
+        + " and its commonest error"
+    )
+    ax.set_axis_off()
+    ax.legend(
+        handles=handles,
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        ncols=5,
+        frameon=False,
+        fontsize="small",
+    )
+    return figure
+
+
+def _draw_checks(ax: Axes, code: Code, places: np.ndarray) -> bool:
+    """Shade the checks that join neighbours; tell whether there were any."""
+    drawn, middle = False, places.mean(0)
+    for letter, rows in (("X", code.hx), ("Z", code.hz)):
+        for corners in (places[row == 1] for row in rows):
+            if len(corners) < 2 or np.ptp(corners, axis=0).max() > 1.5:
+                continue
+            centre = corners.mean(0)
+            if len(corners) == 2:  # On the boundary: a triangle that points outwards.
+                normal = (corners[1] - corners[0])[::-1] * (-0.6, 0.6)
+                corners = np.vstack(
+                    [corners, centre + normal * np.sign(normal @ (centre - middle))]
+                )
+            order = np.argsort(np.arctan2(*(corners - corners.mean(0)).T))
+            ax.fill(*corners[order].T, color=_CHECK_COLOURS[letter], lw=0, zorder=0)
+            drawn = True
+    return drawn
