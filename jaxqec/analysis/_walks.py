@@ -16,6 +16,7 @@ from jax.nn import logsumexp
 from jaxqec.codes import CheckGraph, covering_vertices, shortest_logical
 
 _COLUMNS_AT_ONCE = 32
+_LOG_ZERO = -1e30
 
 
 class Walks(NamedTuple):
@@ -76,7 +77,7 @@ class Walks(NamedTuple):
             one = jax.checkpoint(lambda column: self._log_sums(weights, waiting, column[None])[0])
             logs = jax.lax.map(one, columns, batch_size=_COLUMNS_AT_ONCE)
         return logsumexp(
-            jnp.concatenate([logs, jnp.where(self.bare[:, None], log_weights, -1e30)]), 0
+            jnp.concatenate([logs, jnp.where(self.bare[:, None], log_weights, _LOG_ZERO)]), 0
         )
 
     def _log_sums(self, weights: Array, waiting: Array, columns: Array) -> Array:
@@ -90,11 +91,10 @@ class Walks(NamedTuple):
         is_inner = (partners != jnp.arange(partners.size).reshape(partners.shape))[..., None, None]
         ends, onward = jnp.where(at_source & is_open, own, 0), jnp.where(is_inner & is_open, own, 0)
         turns = (1 + waiting - jnp.eye(degree, dtype=weights.dtype))[None]
-        tiny = jnp.finfo(weights.dtype).tiny ** 0.8
 
         def step(carry: tuple[Array, Array], _: Any) -> tuple[tuple[Array, Array], Array]:
             arriving, log_scale = carry
-            scale = jax.lax.stop_gradient(arriving.sum((0, 1, 2))) + tiny
+            scale, _ = _or_one(jax.lax.stop_gradient(arriving.sum((0, 1, 2))))
             leaving = jnp.matmul(
                 jnp.broadcast_to(turns, (2, degree, degree)),
                 arriving.reshape(2, degree, -1),
@@ -102,7 +102,8 @@ class Walks(NamedTuple):
             ).reshape(arriving.shape)
             crossed = jnp.where(flips[None], leaving[::-1], leaving) / scale[None, None, None]
             log_scale = log_scale + jnp.log(scale)
-            closed = jnp.log((crossed[1] * ends).sum((0, 1)) + tiny) + log_scale
+            returned, any_returned = _or_one((crossed[1] * ends).sum((0, 1)))
+            closed = jnp.where(any_returned, jnp.log(returned) + log_scale, _LOG_ZERO)
             moved = (
                 crossed.reshape(2, degree * checks, *scale.shape)
                 .at[:, partners]
@@ -116,3 +117,9 @@ class Walks(NamedTuple):
         # Each cycle is walked both ways. One that starts at a check may wait there too.
         at_check = jnp.where(source < len(ranks) - 1, jnp.log1p(waiting), 0)[:, None]
         return logsumexp(closed, 0) + at_check - math.log(2)
+
+
+def _or_one(sums: Array) -> tuple[Array, Array]:
+    """Return the sums with 1 in place of nothing, which keeps gradients finite; and the others."""
+    present = sums > jnp.finfo(sums.dtype).tiny ** 0.8
+    return jnp.where(present, sums, 1), present

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxqec.codes._binary import kernel, multiply, pack, row_reduce
 
-_WORK = 4e7  # Rounds times n²; it keeps a search to a second or two.
+_WORK = 4e7  # Rounds times n²; it keeps a search to a few seconds.
+_MOST_ROUNDS = 200
 _MOST_PAIRED = 80
 
 
@@ -34,7 +35,7 @@ def light_logicals(
         errors = np.concatenate(
             [
                 _one_round(basis, logicals, cost, rng)
-                for _ in range(max(int(min(_WORK / n**2, 400)) // len(costs), 3))
+                for _ in range(max(int(min(_WORK / n**2, _MOST_ROUNDS)) // len(costs), 3))
             ]
         )
         errors = distinct_rows(errors)

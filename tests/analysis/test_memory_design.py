@@ -72,6 +72,17 @@ def test_the_bound_counts_readout_errors():
     assert exact < np.exp(bound) < exact * (1 + 4 * readout / rounds + 10 * readout**2)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["surface-3x1", "surface-2x5", "toric-2", "steane-7"])
+def test_the_search_finds_the_best_of_all_patterns(name):
+    code, rng = jq.Code.parse(name), np.random.default_rng(0)
+    rates = rng.uniform([0, 0, 1e-2], [2e-3, 0, 3e-2], (code.n, 3))
+    design = design_memory(code, jq.Channel.from_rates(rates), decoder="bposd", shots=0)
+    swapped = np.array(list(itertools.product((False, True), repeat=code.n)))[..., None]
+    every = jax.vmap(lambda x: log_p_fail_bound(code, x))(np.where(swapped, rates[:, ::-1], rates))
+    assert log_p_fail_bound(code, design.rates) == pytest.approx(float(every.min()), abs=0.01)
+
+
 def test_each_gate_is_stim_s():
     for name, frame in zip(GATES, PERMUTATIONS, strict=True):
         expected = stim.Tableau.from_named_gate(name).to_unitary_matrix(endian="big")
