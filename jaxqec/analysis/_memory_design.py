@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     import stim
 
 _FINALISTS = 4
-_TRUST = 10  # The bound counts for this many failures, when shots rank the finalists.
+_FINEST_CHOICE = 0.03  # The relative error to which candidates are compared, at best.
 _SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 
 
@@ -89,7 +89,7 @@ def _candidates(
         for own, turned, bound in zip(frames, rates, bounds.tolist(), strict=True)
     ]
     # Patterns with one bound are nearly always mirror images.
-    designs = {round(x.log_bound, 6): x for x in every[:0:-1]}
+    designs = {round(x.log_bound, 6): x for x in every[: len(boards) : -1]}
     return every[0], every[1 : 1 + len(boards)], [designs[x] for x in sorted(designs)[:_FINALISTS]]
 
 
@@ -115,15 +115,19 @@ class _Judge:
         first, *others = sorted(distinct, key=lambda x: round(x.log_bound, 6))
         if not others:
             return first
-        target = self._budget.target_error or _TRUST**-1.5
+        target = max(2 * (self._budget.target_error or 0), _FINEST_CHOICE)
         lead = self.rate(first, "choosing", Budget(max(self._budget.shots // 4, 1), target))
         if lead.failures < 3:  # No rival could be seen to do better.
             return first
         scores = [lead.p_fail]
         for other in others:
             rate = self.rate(other, "choosing", Budget(lead.shots, target))
-            expected = lead.p_fail * math.exp(min(other.log_bound - first.log_bound, 50))
-            scores.append((rate.failures + _TRUST) / (rate.shots + _TRUST / expected))
+            # The bounds' ratio is a prior for the rates', worth fewer failures the further from 1.
+            gap = min(other.log_bound - first.log_bound, 50)
+            worth = (0.1 + gap / 2) ** -2
+            scores.append(
+                (rate.failures + worth) / (rate.shots + worth / lead.p_fail / math.exp(gap))
+            )
         return [first, *others][int(np.argmin(scores))]
 
 
@@ -177,7 +181,7 @@ def design_memory(
     budget = None if shots == 0 else Budget.of(memory, chosen, shots, target_error)
 
     unturned, boards, designs = _candidates(memory, channel, bool(cliffords), seed)
-    best = min([unturned, *designs], key=lambda x: round(x.log_bound, 6))
+    best = min([unturned, *boards, *designs], key=lambda x: round(x.log_bound, 6))
     designed = unrotated = xzzx = None
     if budget is not None:
         with ShotPool() as pool:

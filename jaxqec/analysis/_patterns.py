@@ -6,7 +6,6 @@ start on a convex curve, with one minimum, which is bent into the concave one as
 """
 
 import functools
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.draws import as_key, seed_words, subkey, uniforms
-from jaxqec._support.machine import cores
+from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
 from jaxqec.analysis._memory_bound import (
     Listed,
@@ -112,8 +111,9 @@ def search_patterns(
     found = []
     for _ in range(_RELISTINGS if any(isinstance(each, Listed) for each in logicals) else 1):
         logits = rng.normal(size=(code.n, starts))
-        with ThreadPoolExecutor(min(cores(), 2)) as pool:
-            found += [x.T > 0 for x in pool.map(descend, range(2), [logits] * 2)]
+        found += [
+            x.T > 0 for x in side_by_side([functools.partial(descend, x, logits) for x in (0, 1)])
+        ]
         weights = pattern_weights(choices, np.concatenate(found[-2:]))
         logicals = tuple(
             _relisted(each, half, part, code, rng) if isinstance(each, Listed) else each
@@ -131,6 +131,7 @@ def _relisted(
         half[0], half[1], costs, most_listed(code) // 32, int(rng.integers(2**32))
     )
     errors = distinct_rows(np.concatenate([listed.errors, likely]))
-    # Keep the list's length, so that the descent is compiled once.
+    # Keep the list's length, so that the descent is compiled once. An error stays if it is likely
+    # under one of these patterns, or light enough to be so under others.
     importance = np.minimum((errors @ costs.T).min(1), errors.sum(1) * costs.mean() / 1.5)
     return Listed(errors[np.argsort(importance, kind="stable")[: len(listed.errors)]])

@@ -11,6 +11,7 @@ from typing import Any
 from jaxqec._support import checks
 from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.files import PathLike
+from jaxqec._support.machine import side_by_side
 from jaxqec._support.progress import progress_reporter
 from jaxqec.campaign._cluster import ClusterRunner
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
@@ -27,7 +28,6 @@ from jaxqec.engine import (
     local_workers,
     make_problem,
     plans_for,
-    side_by_side,
 )
 from jaxqec.filters import Filter
 from jaxqec.noise import Noise

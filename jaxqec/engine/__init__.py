@@ -12,6 +12,5 @@ from jaxqec.engine.devices import (
     local_workers,
     lower,
     record,
-    side_by_side,
 )
 from jaxqec.engine.loops import Plan

@@ -90,6 +90,7 @@ def test_each_gate_is_stim_s():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_a_design_from_shuffled_checks_and_random_axes_beats_xzzx():
     rng = np.random.default_rng(0)
     code, _ = plain.shuffled(SURFACE, rng)

@@ -143,3 +143,12 @@ def test_sampling_needs_no_jax_and_ctrl_c_leaves_nothing_running():
 def test_refusals(cli, arguments, message):
     status, out, err = cli(*arguments.split())
     assert (status, out) == (2, "") and message in err
+
+
+def test_more_logicals_than_fit_a_word():
+    one = jq.Code.parse("surface-3x3")
+    many = jq.Code.from_checks(*(np.kron(np.eye(40), h) for h in (one.hx, one.hz)))
+    alone, together = (
+        sample_p_fail(x, (0.01, 0.005, 0.01), target_error=0.04) for x in (one, many)
+    )
+    assert agrees(together, 1 - (1 - alone.p_fail) ** 40, 0.04)

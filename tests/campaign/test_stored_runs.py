@@ -25,6 +25,7 @@ def undisturbed():
     return jq.simulate(*PROBLEM, trials=TRIALS)
 
 
+@pytest.mark.slow
 def test_kill_and_interrupt_then_resume(tmp_path, undisturbed):
     rng = np.random.default_rng(0)
     for stop, status in ((signal.SIGKILL, -9), (signal.SIGKILL, -9), (signal.SIGINT, 130)):

@@ -28,9 +28,10 @@ def closed_loop(estimator, truths, errors):
     return jax.device_get(jax.jit(jax.vmap(trial))(jnp.asarray(truths), keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "estimator",
-    [jq.GaussianFilter(), pytest.param(jq.ParticleFilter(), marks=pytest.mark.slow)],
+    [jq.GaussianFilter(), jq.ParticleFilter()],
     ids=["gaussian", "smc"],
 )
 def test_credible_regions_cover_and_the_edge_is_survived(estimator):

@@ -37,6 +37,7 @@ def test_report_exports(cli, tmp_path):
     assert (tmp_path / "s.png").exists()
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_all_censored_trials_plot(tmp_path):
     from jaxqec.io._export import write_csv
 

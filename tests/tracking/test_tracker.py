@@ -80,6 +80,7 @@ def test_many_frames_give_the_whole_channel_in_bounded_memory(monkeypatch):
     assert (np.abs(folded.matrix - whole.matrix) < 0.5 * whole.matrix_se).all()
 
 
+@pytest.mark.slow
 def test_a_block_is_its_cycles_and_a_saved_tracker_carries_on(tmp_path):
     record = syndromes(CODE, np.tile(RATES, (3000, 1)), np.random.default_rng(0))
     estimator = jq.GaussianFilter(drift=1e-6)

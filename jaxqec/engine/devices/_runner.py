@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqec._support.machine import cores
+from jaxqec._support.machine import cores, side_by_side
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import draw_trials
 from jaxqec.engine.devices._program import Program, fit_lanes, memory_bytes
@@ -56,15 +56,6 @@ def local_workers() -> list[Any]:
     if devices[0].platform != "cpu":
         return devices
     return [devices[i % len(devices)] for i in range(max(cores(), len(devices)))]
-
-
-def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
-    """Return the results of jobs that compile. In threads, they overlap and let Ctrl-C through."""
-    pool = ThreadPoolExecutor(max(cores(), 2))
-    try:
-        return [future.result() for future in [pool.submit(job) for job in jobs]]
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 class Runner:
