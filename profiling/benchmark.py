@@ -176,7 +176,7 @@ def memory(_):
             "design", "--code", code, "--decoder", decoder, *noise, "--shots", 0
         )
         show(f"jaxqec design, {code}, without shots, cold", f"{seconds:.1f} s, {peak:.2f} GB")
-    for distance, shots in ((5, 3_000_000), (11, 200_000)):
+    for distance, shots in ((5, 3_000_000), (11, 1_000_000)):
         name, rates = f"surface-{distance}x{distance}", (0.0098, 1e-4, 1e-4)
         with tempfile.TemporaryDirectory() as directory:
             circuit = Path(directory, "memory.stim")
