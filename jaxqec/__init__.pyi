@@ -34,4 +34,5 @@ from .steering import Oracle as Oracle
 from .steering import Policy as Policy
 from .steering import PosteriorMean as PosteriorMean
 from .steering import Thompson as Thompson
+from .tracking import ModelLearner as ModelLearner
 from .tracking import Tracker as Tracker

@@ -12,7 +12,7 @@ _SECONDS_PER_LINE = 15
 
 @contextlib.contextmanager
 def progress_reporter(
-    label: str, total: int, shown: bool, unit: str = "trials"
+    label: str, total: int | None, shown: bool, unit: str = "trials"
 ) -> Iterator[Callable[..., None]]:
     """Yield a function, safe in any thread, that takes the work just done and any new total."""
     if not shown:
@@ -38,7 +38,7 @@ def progress_reporter(
 
 
 class _Lines:
-    def __init__(self, label: str, total: int, unit: str) -> None:
+    def __init__(self, label: str, total: int | None, unit: str) -> None:
         self._label, self._total, self._unit, self._done = label, total, unit, 0
         self._began = self._printed = time.monotonic()
         self._lock = threading.Lock()
@@ -50,10 +50,9 @@ class _Lines:
             if now - self._printed < _SECONDS_PER_LINE or not self._done:
                 return
             self._printed = now
-            left = datetime.timedelta(
-                seconds=round((now - self._began) * (self._total / self._done - 1))
-            )
-            print(
-                f"{self._label}: {self._done:,} of {self._total:,} {self._unit}, {left} left",
-                file=sys.stderr,
-            )
+            text = f"{self._done:,} {self._unit}"
+            if self._total:
+                seconds = round((now - self._began) * max(self._total / self._done - 1, 0))
+                left = datetime.timedelta(seconds=seconds)
+                text = f"{self._done:,} of {self._total:,} {self._unit}, {left} left"
+            print(f"{self._label}: {text}", file=sys.stderr)

@@ -7,7 +7,6 @@ import contextlib
 import functools
 import itertools
 import pickle
-import signal
 import time
 import warnings
 from collections import deque
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.machine import cores
+from jaxqec._support.workers import has_workers, start_workers
 from jaxqec.circuits import Memory
 from jaxqec.decoders import Decoder
 
@@ -116,25 +116,16 @@ class ShotPool(contextlib.AbstractContextManager):
             ) from error
 
     def _started(self) -> Any:
-        from loky import ProcessPoolExecutor
-
         if self._executor is None:
-            self._executor = ProcessPoolExecutor(
-                cores(),
-                initializer=signal.signal,  # The parent alone answers Ctrl-C.
-                initargs=(signal.SIGINT, signal.SIG_IGN),
-                env={"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            )
+            self._executor = start_workers(cores())
         return self._executor
 
 
 def _pickled(memory: Memory, decoder: Decoder) -> bytes | None:
     """Return the job for a worker; None if the work must stay in this process."""
-    import multiprocessing
-
     import cloudpickle
 
-    if cores() == 1 or multiprocessing.current_process().daemon:
+    if not has_workers():
         return None
     try:
         return cloudpickle.dumps((memory, decoder))

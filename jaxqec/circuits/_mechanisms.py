@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqec.circuits._error_model import ErrorModel, flip_probability, membership
 from jaxqec.circuits._memory import Memory
 
 
@@ -48,3 +49,13 @@ def halves(memory: Memory) -> list[Half]:
         used = np.flatnonzero(kept[0].getnnz(axis=1))
         found.append(Half(detectors.ravel()[used], kept[0][used], kept[1], probabilities[possible]))
     return found
+
+
+def as_one_half(model: ErrorModel) -> Half:
+    """Return all of a model's mechanisms, each with the observables that it likeliest flips."""
+    from scipy import sparse
+
+    effects = membership([max(x, key=x.__getitem__) for x in model.effects], model.observables)
+    flips, effects = (sparse.csr_matrix(x.T, dtype=np.uint8) for x in (model.flips, effects))
+    used = np.flatnonzero(flips.getnnz(axis=1))
+    return Half(used, flips[used], effects, flip_probability(model.attenuations))

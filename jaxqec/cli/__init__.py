@@ -30,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             module = importlib.import_module(f"jaxqec.cli._{arguments.command}")
             getattr(module, arguments.command)(arguments)
     except KeyboardInterrupt:
-        resume = "; the same command resumes it" if getattr(arguments, "out", None) else ""
+        resume = "; the same command resumes it" * bool(
+            arguments.command == "run" and arguments.out
+        )
         print(f"jaxqec: interrupted{resume}", file=sys.stderr, flush=True)
         return _leave(130, argv)
     except BrokenPipeError:

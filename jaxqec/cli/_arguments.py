@@ -109,10 +109,35 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("track", "estimate the channel from a record of syndromes")
     add("record", metavar="FILE")
-    add("--format", choices=("01", "b8", "dets", "csv"), help="default: the file's suffix")
-    add("--appended", type=int, default=0, metavar="N", help="observables that follow the checks")
+    _add_record(add)
     add("--frames", metavar="FILE", help="each cycle's frame, as .npy or CSV (default: identity)")
+
+    _add_learn(command("learn", "learn a device's error model from detection events", False))
     return top
+
+
+def _add_record(add: Any) -> None:
+    formats = ("01", "b8", "r8", "ptb64", "hits", "dets", "csv")
+    add("--format", choices=formats, help="default: the file's suffix")
+    add("--appended", type=int, default=0, metavar="N", help="observables that end each row")
+
+
+def _add_learn(add: Any) -> None:
+    add("events", metavar="EVENTS")
+    _add_record(add)
+    add("--circuit", metavar="FILE", help="the Stim circuit that ran; its noise is the prior")
+    add("--dem", metavar="FILE", help="a detector error model as the prior, in place of --circuit")
+    add("--measurements", action="store_true", help="EVENTS holds raw measurements")
+    add("--sweep", metavar="FILE", help="the sweep bits that go with the measurements")
+    add(
+        "--observables",
+        metavar="FILE",
+        help="count failures on the odd shots, with a fit to the even ones; FILE may be EVENTS",
+    )
+    add("--window", type=count, metavar="SHOTS", help="look for drift between windows this long")
+    add("--out", metavar="FILE.dem", help="write the learned model")
+    add("--csv", metavar="FILE", help="write a row for each mechanism, and for each window")
+    add("--plot", metavar="FILE", help="draw the device with its error rates")
 
 
 def _add_code(add: Any) -> None:

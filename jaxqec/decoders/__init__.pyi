@@ -6,4 +6,6 @@ from ._counting_terms import failing_terms as failing_terms
 from ._counting_terms import log_factorials as log_factorials
 from ._interface import Decoder as Decoder
 from ._interface import find_decoder as find_decoder
+from ._recorded import Recording as Recording
+from ._recorded import recorded_failures as recorded_failures
 from ._scaled import Scaled as Scaled

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import Half, Memory, halves
+from jaxqec.circuits import ErrorModel, Half, Memory, as_one_half, halves
 from jaxqec.codes import Code
 from jaxqec.decoders._interface import Decoder
 
@@ -30,13 +30,20 @@ class BpOsd(Decoder):
         return super().accept(code, use)
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
-        decoders = [_half_decoder(half) for half in halves(memory)]
+        return _side_by_side(halves(memory), memory.detectors)
 
-        def decode(packed: np.ndarray) -> np.ndarray:
-            events = np.unpackbits(packed, axis=1, count=memory.detectors, bitorder="little")
-            return np.packbits(np.hstack([x(events) for x in decoders]), axis=1, bitorder="little")
+    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
+        return _side_by_side([as_one_half(ErrorModel(model))], model.num_detectors)
 
-        return decode
+
+def _side_by_side(parts: list[Half], detectors: int) -> Callable[[np.ndarray], np.ndarray]:
+    decoders = [_half_decoder(half) for half in parts]
+
+    def decode(packed: np.ndarray) -> np.ndarray:
+        events = np.unpackbits(packed, axis=1, count=detectors, bitorder="little")
+        return np.packbits(np.hstack([x(events) for x in decoders]), axis=1, bitorder="little")
+
+    return decode
 
 
 def _half_decoder(half: Half) -> Callable[[np.ndarray], np.ndarray]:

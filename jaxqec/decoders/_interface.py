@@ -21,7 +21,7 @@ class Decoder:
     """A rule for when errors defeat a code. It defines the methods for each of its `uses`."""
 
     uses: ClassVar[tuple[str, ...]] = ()
-    """`exact` needs `failure`; `trials`, `judge` and `host_log_p_fail`; and `shots`, `compile`."""
+    """`exact` needs `failure`; `trials`, `judge` and `host_log_p_fail`; `shots`, a compiler."""
 
     cost: ClassVar[float] = 1
     """Roughly its time for a shot, over that of matching. It sizes batches and default budgets."""
@@ -60,6 +60,10 @@ class Decoder:
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function from shots' detectors to their observables, both packed as by Stim."""
+        return self.compile_model(memory.error_model())
+
+    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
+        """Return the same for any `stim.DetectorErrorModel`."""
         raise self._lacks("shots")
 
     def _lacks(self, use: str) -> TypeError:

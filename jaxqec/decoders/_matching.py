@@ -2,10 +2,10 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import Memory
 from jaxqec.codes import Code, is_graph
 from jaxqec.decoders._interface import Decoder
 
@@ -25,13 +25,11 @@ class Matching(Decoder):
                 )
         return super().accept(code, use)
 
-    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
+    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
         from pymatching import Matching as Graph
 
         return functools.partial(
-            Graph.from_detector_error_model(
-                memory.error_model(), enable_correlations=True
-            ).decode_batch,
+            Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
             bit_packed_shots=True,
             bit_packed_predictions=True,
             enable_correlations=True,

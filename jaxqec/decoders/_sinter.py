@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import Memory
 from jaxqec.decoders._interface import Decoder
 
 
@@ -26,8 +25,7 @@ class SinterDecoder(Decoder):
     def name(self) -> str:
         return type(self.inner).__name__
 
-    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
-        model = memory.error_model()
+    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
         try:
             compiled = self.inner.compile_decoder_for_dem(dem=model)
         except NotImplementedError:

@@ -15,6 +15,8 @@ from jaxqec.filters._lazy_grid import (
     look_ahead,
     start_grid,
 )
+from jaxqec.filters._mechanism_belief import MechanismBelief
 from jaxqec.filters._particles import ParticleFilter
 from jaxqec.filters._prior import Prior
 from jaxqec.filters._static import Static, never_turns
+from jaxqec.filters._windows import Windows, choose_windows, count_subsets

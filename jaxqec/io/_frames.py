@@ -7,7 +7,8 @@ import numpy as np
 from jaxqec._support.files import PathLike
 from jaxqec.io._headers import frame_columns
 from jaxqec.io._matrices import read_npy
-from jaxqec.io._records import BLOCK_CYCLES, in_blocks
+from jaxqec.io._records import BLOCK_CYCLES
+from jaxqec.io._shots import in_blocks
 from jaxqec.io._tables import number, table_rows
 
 
@@ -15,7 +16,8 @@ def _frame_blocks(path: PathLike) -> Iterator[np.ndarray]:
     with open(path, "rb") as file:
         is_npy = file.read(6) == b"\x93NUMPY"
     if not is_npy:
-        yield from (np.reshape(block, (-1, 3, 3)) for block in in_blocks(_frame_rows(path)))
+        for block in in_blocks(_frame_rows(path), BLOCK_CYCLES):
+            yield np.reshape(block, (-1, 3, 3))
         return
     frames = read_npy(path)
     if frames.dtype.kind not in "iuf" or not (

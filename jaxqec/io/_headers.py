@@ -8,6 +8,7 @@ _NUMBERED = re.compile(r"(\D*?)(\d{1,9})(\D*)")
 _TYPE_WORD = (
     r"(?:s|m|d|c|h|g|a|anc|ancilla|check|stab|stabili[sz]er|syn|syndrome|det|detector|type)*"
 )
+_OBSERVABLE_WORD = r"(?:l|o|obs|observable|logical|flip)+"
 _AXES = ("xyz", "012", "123")
 
 
@@ -58,6 +59,28 @@ def check_columns(header: Sequence[str], x_checks: int, z_checks: int, appended:
         f"{f' (of its columns, it has {has})' if has else ''}. Name them D0 to D{width - 1}, or "
         f"X0 to X{x_checks - 1} and Z0 to Z{z_checks - 1}; or remove the header, with the X-type "
         "checks first"
+    )
+
+
+def shot_columns(header: Sequence[str], width: int, appended: int, what: str) -> list[int]:
+    """Return the columns of a shot's numbered bits, and then of any observables that are named."""
+    named = families(header)
+    flips = [x for letters, x in named.items() if re.fullmatch(_OBSERVABLE_WORD, letters)]
+    after = (_in_order(flips[0], appended) or []) if len(flips) == 1 else []
+    options = [
+        columns
+        for family in named.values()
+        if (columns := _in_order(family, width + appended) or _in_order(family, width))
+        and not (width and family in flips)
+    ]
+    if len(options) == 1:
+        return (options[0] + after)[: width + appended]
+    if after and not width:
+        return after
+    letter, count = ("L", appended) if not width else (what[0].upper(), width)
+    raise ValueError(
+        f"the header cannot be matched to the {count} {what}s. Name them {letter}0 to "
+        f"{letter}{count - 1}, or remove the header"
     )
 
 

@@ -15,7 +15,7 @@ _MISFIT = "the model does not fit this record, so do not trust these rates"
 
 
 class MisfitWarning(UserWarning):
-    """The fitted channel cannot explain the record."""
+    """The fitted model cannot explain the record."""
 
 
 class ChannelFit(NamedTuple):

@@ -1,0 +1,96 @@
+"""What a circuit or a detector error model says of a device, before any data."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits._checks import Checks, find_checks
+from jaxqec.circuits._decomposition import with_fewest_parts
+from jaxqec.circuits._error_model import ErrorModel, check_size, membership
+from jaxqec.circuits._sites import Sites, find_sites
+from jaxqec.circuits._uniform import with_uniform_noise
+
+MAX_TARGETS = 20_000_000
+
+
+class Device(NamedTuple):
+    """The mechanisms, and what they have in common."""
+
+    model: ErrorModel
+    checks: Checks
+    sites: Sites  # Without a circuit, the checks stand in for them.
+    families: np.ndarray  # For each mechanism; a family is one mechanism's copies in time.
+    was_noiseless: bool
+
+
+def describe_device(prior: Any) -> Device:
+    """Analyse a `stim.Circuit` or a `stim.DetectorErrorModel`."""
+    import stim
+
+    if not isinstance(prior, stim.Circuit | stim.DetectorErrorModel):
+        raise ValueError(
+            "the prior must be a stim.Circuit or a stim.DetectorErrorModel, but is a "
+            f"{type(prior).__name__}"
+        )
+    circuit = prior if isinstance(prior, stim.Circuit) else None
+    if not prior.num_detectors:
+        raise ValueError(
+            f"the {'model' if circuit is None else 'circuit'} has no detectors, so there is "
+            "nothing to learn from" + "; declare them with DETECTOR" * (circuit is not None)
+        )
+    check_size(prior.num_detectors)
+    was_noiseless = False
+    if circuit is not None:
+        if (targets := _count_targets(circuit)) > MAX_TARGETS:
+            raise ValueError(
+                f"a circuit is limited to {MAX_TARGETS:,} targets, but has {targets:,} in a shot"
+            )
+        if was_noiseless := not (prior := _model_of(circuit)).num_errors:
+            circuit = with_uniform_noise(circuit.without_noise())
+            prior = with_fewest_parts(_model_of(circuit))
+    model = ErrorModel(prior)
+    if not model.mechanisms:
+        raise ValueError("no error of the model fires a detector, so there is nothing to learn")
+    checks = find_checks(model, prior.get_detector_coordinates(), circuit)
+    sites = _checks_as_sites(model, checks) if circuit is None else find_sites(circuit, model)
+    return Device(model, checks, sites, _families(model, checks), was_noiseless)
+
+
+def _count_targets(circuit: Any) -> int:
+    return sum(
+        step.repeat_count * (1 + _count_targets(step.body_copy()))
+        if step.name == "REPEAT"
+        else len(step.targets_copy())
+        for step in circuit
+    )
+
+
+def _model_of(circuit: Any) -> Any:
+    """Return the model, decomposed for matching if it can be."""
+    plain = circuit.without_tags()
+    try:
+        return plain.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    except ValueError:
+        pass
+    try:
+        return plain.detector_error_model(approximate_disjoint_errors=True)
+    except (ValueError, IndexError) as error:
+        reason = str(error).split("\n")[0]
+        raise ValueError(f"Stim cannot make an error model of the circuit. {reason}") from None
+
+
+def _checks_as_sites(model: ErrorModel, checks: Checks) -> Sites:
+    count = checks.check.max() + 1
+    touched = model.flips @ membership([(x,) for x in checks.check], count)
+    return Sites(["check"] * count, [()] * count, (touched / touched.sum(1)[:, None]).tocsr())
+
+
+def _families(model: ErrorModel, checks: Checks) -> np.ndarray:
+    check, repeat = checks.check.tolist(), checks.repeat.tolist()
+    numbers: dict[tuple, int] = {}
+
+    def shape(detectors: tuple[int, ...]) -> tuple:
+        start = min(repeat[x] for x in detectors)
+        return tuple(sorted((check[x], repeat[x] - start) for x in detectors))
+
+    return np.array([numbers.setdefault(shape(x), len(numbers)) for x in model.mechanisms])

@@ -1,0 +1,107 @@
+"""A detector error model as arrays, and back."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+MAX_DETECTORS = 50_000
+MAX_ERRORS = 1_000_000
+
+_ERROR = re.compile(r"error(?:\[(.*?)\])?\((.*?)\)(.*)")
+
+
+def attenuation(p: Any) -> np.ndarray:
+    """Return −log(1 − 2p), which adds up over independent flips of one bit."""
+    return -np.log1p(-2 * np.minimum(p, 0.5 - 1e-9))
+
+
+def flip_probability(attenuations: Any) -> np.ndarray:
+    """Return the p with this attenuation."""
+    return -np.expm1(-np.asarray(attenuations)) / 2
+
+
+def check_size(detectors: int, errors: int = 0) -> None:
+    """Refuse a model past the limits."""
+    for name, size, limit in (
+        ("detectors", detectors, MAX_DETECTORS),
+        ("errors", errors, MAX_ERRORS),
+    ):
+        if size > limit:
+            raise ValueError(f"a model is limited to {limit:,} {name}, but has {size:,}")
+
+
+def error_lines(lines: list[str]) -> Iterator[tuple[int, str | None, float, str]]:
+    """Yield the index, tag, probability and targets of each error in a flat model's text."""
+    for index, line in enumerate(lines):
+        if match := _ERROR.match(line):
+            yield index, match[1], float(match[2]), match[3]
+
+
+def flipped(targets: str, letter: str = "D") -> tuple[int, ...]:
+    """Return the detectors, or with `L` the observables, that occur an odd number of times."""
+    found = sorted([int(word[1:]) for word in targets.split() if word[0] == letter])
+    if len(set(found)) < len(found):
+        found = sorted(x for x in set(found) if found.count(x) % 2)
+    return tuple(found)
+
+
+def membership(sets: list[tuple[int, ...]], width: int) -> Any:
+    """Return a sparse matrix with a row for each set, and a one for each of its members."""
+    from scipy import sparse
+
+    starts = np.cumsum([0, *map(len, sets)])
+    members = np.fromiter((x for each in sets for x in each), np.int32, starts[-1])
+    return sparse.csr_array((np.ones(len(members)), members, starts), (len(sets), width))
+
+
+class ErrorModel:
+    """A model's errors, gathered into mechanisms: those with the same detectors are one.
+
+    Attributes:
+        mechanisms: Each one's detectors, in order.
+        flips: The same as a sparse matrix, with a row for each mechanism.
+        attenuations: Each one's, summed over its errors.
+        effects: For each one, the attenuation of each set of observables that it may flip.
+        unseen: The observables of the errors that fire no detector.
+        is_graph: Whether every error is decomposed into parts of one or two detectors.
+    """
+
+    def __init__(self, model: Any) -> None:
+        check_size(model.num_detectors, model.num_errors)
+        self.detectors, self.observables = model.num_detectors, model.num_observables
+        self._lines = str(model.flattened()).split("\n")
+        self._errors = [x for x in error_lines(self._lines) if x[2]]
+        symptoms = [flipped(targets) for *_, targets in self._errors]
+        self.mechanisms = sorted(set(symptoms) - {()})
+        self.index = {detectors: row for row, detectors in enumerate(self.mechanisms)}
+        self._rows = np.array([self.index.get(x, -1) for x in symptoms], int)
+        self._parts = attenuation([p for _, _, p, _ in self._errors])
+        self.flips = membership(self.mechanisms, self.detectors)
+        self.effects: list[dict[tuple[int, ...], float]] = [{} for _ in self.mechanisms]
+        self.unseen: set[int] = set()
+        self.is_graph = True
+        for (_, _, p, targets), row, part in zip(
+            self._errors, self._rows.tolist(), self._parts.tolist(), strict=True
+        ):
+            effect = flipped(targets, "L") if "L" in targets else ()
+            if row < 0:
+                self.unseen.update(effect)
+                continue
+            if p > 0.5:
+                raise ValueError(f"the error{targets} has probability {p:g}; the limit is 0.5")
+            self.effects[row][effect] = self.effects[row].get(effect, 0.0) + part
+            self.is_graph = self.is_graph and all(x.count("D") <= 2 for x in targets.split("^"))
+        self.attenuations = np.array([sum(x.values()) for x in self.effects])
+
+    def with_attenuations(self, attenuations: np.ndarray) -> Any:
+        """Return Stim's model. The errors of a mechanism keep their proportions."""
+        import stim
+
+        lines, seen = list(self._lines), self._rows >= 0
+        scaled = flip_probability(self._parts * (attenuations / self.attenuations)[self._rows])
+        for error in np.flatnonzero(seen).tolist():
+            index, tag, _, targets = self._errors[error]
+            lines[index] = f"error{f'[{tag}]' if tag else ''}({scaled[error]:.9g}){targets}"
+        return stim.DetectorErrorModel("\n".join(lines))

@@ -1,0 +1,98 @@
+"""A prior under which mechanisms that have something in common tend to be off by like factors.
+
+A mechanism's log attenuation is its starting value plus a sum of normal effects: of the whole
+device, of the kinds of noise, the qubits and the sites that it comes from, of its round, of its
+family of copies in time, and of its own. Every effect is kept in units of its width.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits import Device, membership
+
+WIDTHS = {
+    "device": 2.0,
+    "kind": 0.5,
+    "qubit": 0.35,
+    "site": 0.3,
+    "round": 0.1,
+    "family": 0.3,
+    "own": 0.15,
+}
+LEVELS = tuple(WIDTHS)
+
+
+def _one_each(labels: np.ndarray) -> Any:
+    return membership([(x,) for x in labels.tolist()], labels.max() + 1)
+
+
+class Hierarchy(NamedTuple):
+    """The effects stand in one column, level by level. Those before the families are *shared*."""
+
+    centre: np.ndarray  # The log attenuations without any effect.
+    level: np.ndarray  # Of each effect.
+    widths: np.ndarray  # Of each effect, as a column.
+    shared: Any  # Sparse: each mechanism's share in each shared effect.
+    families: Any  # The same for the families.
+
+    @classmethod
+    def of(cls, device: Device) -> "Hierarchy":
+        """Return the prior with the usual widths."""
+        from scipy import sparse
+
+        model, sites = device.model, device.sites
+        rounds = device.checks.round[[detectors[-1] for detectors in model.mechanisms]]
+        kinds = _one_each(np.unique(sites.kinds, return_inverse=True)[1])
+        qubits = sites.by_qubit()[1]
+        qubits = qubits / np.maximum(qubits.sum(1), 1)[:, None]
+        causes = [sites.shares @ kinds, sites.shares @ qubits, sites.shares]
+        blocks = [_one_each(0 * rounds), *causes, _one_each(rounds)]
+        families = _one_each(device.families)
+        sizes = [*(x.shape[1] for x in blocks), families.shape[1], len(rounds)]
+        level = np.repeat(np.arange(len(LEVELS)), sizes)
+        widths = np.array(list(WIDTHS.values()))[level, None]
+        shared = sparse.hstack(blocks, "csr")
+        return cls(np.log(model.attenuations), level, widths, shared, families)
+
+    def _split(self, effects: np.ndarray) -> list[np.ndarray]:
+        return np.split(effects, [self.shared.shape[1], len(effects) - len(self.centre)])
+
+    def spread(self, effects: np.ndarray) -> np.ndarray:
+        """Return what each column of effects adds to the log attenuations."""
+        shared, families, own = self._split(self.widths * effects)
+        return self.shared @ shared + self.families @ families + own
+
+    def gather(self, values: np.ndarray) -> np.ndarray:
+        """Apply the transpose of `spread`."""
+        return self.widths * np.vstack([self.shared.T @ values, self.families.T @ values, values])
+
+    def rough_inverse(self, information: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Return a preconditioner, from the information about each mechanism taken alone.
+
+        It eliminates the mechanisms' own effects and then the families', both exactly. What is
+        left for the shared effects no longer grows with the data, so its diagonal is enough.
+        """
+        full, to_shared, to_families = information[:, None], self.shared.T, self.families.T
+        shared_prior, family_prior, own_prior = self._split(self.widths**-2)
+        own_pivot = full + own_prior
+        past_own = full * own_prior / own_pivot
+        family_pivot = to_families @ past_own + family_prior
+        past_family = past_own * (self.families @ (family_prior / family_pivot))
+        # A family takes up a site's effect, which is the same in every round, but not a round's.
+        is_round = self.level[: len(shared_prior), None] == LEVELS.index("round")
+        squares = to_shared * to_shared
+        pivot = shared_prior + np.where(is_round, squares @ past_own, squares @ past_family)
+
+        def apply(residual: np.ndarray) -> np.ndarray:
+            shared, families, own = self._split(residual / self.widths)
+            by_own = full / own_pivot * own
+            families = (families - to_families @ by_own) / family_pivot
+            shared = (shared - to_shared @ (by_own + past_own * (self.families @ families))) / pivot
+            moved = self.shared @ shared
+            families -= to_families @ (past_own * moved) / family_pivot
+            own = (own - full * (moved + self.families @ families)) / own_pivot
+            return np.vstack([shared, families, own]) / self.widths
+
+        return apply

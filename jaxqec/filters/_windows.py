@@ -1,0 +1,116 @@
+"""Small sets of detectors whose joint counts stand for a whole record.
+
+A window is one detector and up to five earlier ones. Windows overlap, so everything is kept for
+their distinct subsets: the mechanisms that fire all of a subset, and the shots in which all fired.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SIZE = 6
+PATTERNS = 2**SIZE
+BITS = np.arange(PATTERNS)[:, None] >> np.arange(SIZE) & 1
+MAX_WINDOWS = 200_000
+
+_MOST_FOR_A_DETECTOR = 64
+_WORDS_IN_CACHE = 2**15
+
+
+class Windows(NamedTuple):
+    """Subset 0 is empty. Subset 1 is any that reaches into a short window's padding."""
+
+    members: np.ndarray  # (PATTERNS, windows): the subset that each pattern's bits pick.
+    subsets: np.ndarray  # (subsets, SIZE): the detectors, then −1; in order of size.
+    firing: Any  # Sparse (subsets, mechanisms): whether the mechanism fires all of the subset.
+    overlap: float  # The mean number of windows that hold a mechanism whole, and end with it.
+
+
+def choose_windows(flips: Any, attenuations: np.ndarray) -> Windows:
+    """Return windows such that each mechanism lies in one that ends with its last detector.
+
+    Args:
+        flips: Sparse, with a row for each mechanism and a column for each detector.
+        attenuations: Where not all fit, the likelier mechanisms come first.
+    """
+    ending: dict[int, list[tuple[frozenset, float]]] = defaultdict(list)
+    for row in np.argsort(-attenuations, kind="stable").tolist():
+        *earlier, last = sorted(flips.indices[flips.indptr[row] : flips.indptr[row + 1]].tolist())
+        ending[last].append((frozenset(earlier[1 - SIZE :]), attenuations[row]))
+    shared = (flips.T @ (flips * attenuations[:, None])).tocsr()
+    windows, held = [], 0.0
+    for last in np.flatnonzero(shared.diagonal()).tolist():
+        span = slice(shared.indptr[last], shared.indptr[last + 1])
+        neighbours = shared.indices[span][np.argsort(-shared.data[span], kind="stable")]
+        for chosen in _cover([x for x, _ in ending[last]], neighbours[neighbours < last].tolist()):
+            held += sum(earlier <= chosen for earlier, _ in ending[last])
+            windows.append([*[-1] * (SIZE - 1 - len(chosen)), *sorted(chosen), last])
+        if len(windows) > MAX_WINDOWS:
+            raise ValueError(
+                f"the model is too large: its mechanisms need over {MAX_WINDOWS:,} sets of "
+                f"{SIZE} detectors to hold them"
+            )
+    members, subsets, firing = _subsets(np.array(windows), flips.T.tocsr().astype(bool))
+    return Windows(members, subsets, firing, max(held / len(attenuations), 1.0))
+
+
+def _cover(wanted: list[frozenset], neighbours: list[int]) -> Iterator[frozenset]:
+    """Yield sets of earlier detectors until each wanted set lies in one."""
+    for _ in range(_MOST_FOR_A_DETECTOR):
+        chosen = max(wanted, key=len, default=frozenset())
+        while fitting := [y for x in wanted if len(chosen) < len(y := chosen | x) < SIZE]:
+            chosen = min(fitting, key=len)
+        chosen = chosen.union([x for x in neighbours if x not in chosen][: SIZE - 1 - len(chosen)])
+        yield chosen
+        if not (wanted := [x for x in wanted if not x <= chosen]):
+            return
+
+
+def _subsets(windows: np.ndarray, by_detector: Any) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Number the subsets size by size. Each is the union of two that are one smaller."""
+    from scipy import sparse
+
+    detectors, mechanisms = by_detector.shape
+    members = np.ones((PATTERNS, len(windows)), np.int32)
+    members[0], members[1 << np.arange(SIZE)] = 0, np.where(windows < 0, 1, windows + 2).T
+    subsets = [np.full((2, 1), -1), np.arange(detectors)[:, None]]
+    firing, start = [sparse.csr_array((2, mechanisms), dtype=bool), by_detector], 2
+    for size in range(2, SIZE + 1):
+        patterns = np.flatnonzero(BITS.sum(1) == size)
+        heads = members[patterns - 2 ** np.log2(patterns).astype(int)] - start
+        tails = members[patterns & (patterns - 1)] - start
+        real, smaller = (heads >= 0) & (tails >= 0), len(subsets[-1])
+        keys, found = np.unique(
+            heads[real].astype(np.int64) * smaller + tails[real], return_inverse=True
+        )
+        start += smaller
+        level = np.ones_like(heads)
+        level[real] = start + found
+        members[patterns] = level
+        head, tail = np.divmod(keys, max(smaller, 1))
+        subsets.append(np.hstack([subsets[-1][head], subsets[-1][tail, -1:]]))
+        firing.append(firing[-1][head].multiply(firing[-1][tail]).tocsr())
+    padded = [np.pad(x, ((0, 0), (0, SIZE - x.shape[1])), constant_values=-1) for x in subsets]
+    return members, np.vstack(padded).astype(np.int32), sparse.vstack(firing, "coo")
+
+
+def count_subsets(subsets: np.ndarray, words: np.ndarray) -> np.ndarray:
+    """Return how often all the detectors of each subset fired, as (subsets, groups).
+
+    Args:
+        subsets: Any of `Windows.subsets`, in order. Those without detectors count zero.
+        words: (detectors, groups, words), with a bit for each of a group's shots.
+    """
+    counts = np.zeros((len(subsets), words.shape[1]), np.uint32)
+    ends = np.searchsorted((subsets >= 0).sum(1), np.arange(SIZE + 1), "right")
+    step = max(1, _WORDS_IN_CACHE // words[0].size)
+    for size in range(1, SIZE + 1):
+        for start in range(ends[size - 1], ends[size], step):
+            rows = slice(start, min(start + step, ends[size]))
+            together = words[subsets[rows, 0]]
+            for column in range(1, size):
+                together &= words[subsets[rows, column]]
+            counts[rows] = np.bitwise_count(together).sum(-1, np.uint32)
+    return counts

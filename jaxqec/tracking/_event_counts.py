@@ -1,0 +1,101 @@
+"""All that is kept of a stream of detection events."""
+
+import functools
+
+import numpy as np
+
+from jaxqec._support.machine import side_by_side
+from jaxqec.filters import Windows, count_subsets
+from jaxqec.tracking._pair_counts import count_pairs
+
+GROUPS = 32
+PAIR_REACH = 1000
+MAX_SHOTS = 4 * 10**9
+MAX_WINDOW_COUNTS = 20_000_000
+
+_SHOTS_IN_A_WORD = 64 * GROUPS
+_MOST_WORDS, _BUFFER_BYTES = 32, 2**27
+_WORDS_FOR_PAIRS = 256
+
+
+class EventCounts:
+    """Counts of detectors that fired together. Shots wait in a buffer until `flush`.
+
+    Attributes:
+        shots: All that were added.
+        subsets: For each subset of a window, and each group. Shot s is in group s mod `GROUPS`.
+        pairs: For each detector, with each of the `reach` after it.
+    """
+
+    def __init__(self, windows: Windows, detectors: int, reach: int = PAIR_REACH) -> None:
+        self._sets, self.shots, self._counted = windows.subsets, 0, 0
+        self.subsets = np.zeros((len(self._sets), GROUPS), np.uint32)
+        self.pairs = np.zeros((detectors, min(reach, detectors - 1)), np.uint32)
+        words = np.clip(_BUFFER_BYTES // (_SHOTS_IN_A_WORD * detectors), 1, _MOST_WORDS)
+        self._buffer = np.zeros((words * _SHOTS_IN_A_WORD, detectors), np.uint8)
+
+    def singles(self) -> np.ndarray:
+        """Return how often each detector fired."""
+        return self.subsets[2 : 2 + len(self.pairs)].sum(1, np.int64)
+
+    def add(self, events: np.ndarray) -> None:
+        """Take booleans of shape (shots, detectors)."""
+        if self.shots + len(events) > MAX_SHOTS:
+            raise ValueError(f"a record is limited to {MAX_SHOTS:,} shots")
+        while len(events):
+            filled = self._filled()
+            taken, events = np.split(events, [len(self._buffer) - filled])
+            self._buffer[filled : filled + len(taken)] = taken
+            self.shots += len(taken)
+            if self._filled() == len(self._buffer):
+                self.flush()
+
+    def _filled(self) -> int:
+        """A shot's row keeps its group, so after a flush the buffer may start with empty rows."""
+        return self._counted % GROUPS + self.shots - self._counted
+
+    def flush(self) -> None:
+        """Bring the counts up to date."""
+        if self._counted == self.shots:
+            return
+        used = self._buffer[: -(-self._filled() // _SHOTS_IN_A_WORD) * _SHOTS_IN_A_WORD]
+        planes = used.reshape(8, -1, GROUPS, used.shape[1])
+        packed = functools.reduce(lambda low, plane: low + low + plane, planes)
+        words = np.ascontiguousarray(packed.T).view(np.uint64)
+        at_once = min(len(self._buffer) // 64, _WORDS_FOR_PAIRS)
+        subsets, pairs = side_by_side(
+            [
+                lambda: count_subsets(self._sets, words),
+                lambda: count_pairs(words.reshape(len(words), -1), self.pairs.shape[1], at_once),
+            ]
+        )
+        used[:], self._counted = 0, self.shots
+        self.subsets += subsets
+        self.pairs += pairs
+        self.subsets[0] = (self.shots + GROUPS - 1 - np.arange(GROUPS)) // GROUPS
+
+
+class CountsOverTime:
+    """How often each detector fired in each window of time. The last window may be short."""
+
+    def __init__(self, window: int, detectors: int) -> None:
+        self._window, self._detectors = window, detectors
+        self.fired: list[np.ndarray] = []
+        self.shots: list[int] = []
+
+    def add(self, events: np.ndarray) -> None:
+        """Take booleans of shape (shots, detectors)."""
+        most = MAX_WINDOW_COUNTS // max(self._detectors, 1000)
+        before = max(len(self.shots) - 1, 0) * self._window + sum(self.shots[-1:])
+        if before + len(events) > most * self._window:
+            raise ValueError(
+                f"a record of {self._detectors:,} detectors is limited to {most:,} windows; "
+                f"choose one longer than {self._window:,} shots"
+            )
+        while len(events):
+            if not self.shots or self.shots[-1] == self._window:
+                self.fired.append(np.zeros(self._detectors, np.uint32))
+                self.shots.append(0)
+            taken, events = np.split(events, [self._window - self.shots[-1]])
+            self.fired[-1] += taken.sum(0, np.uint32)
+            self.shots[-1] += len(taken)

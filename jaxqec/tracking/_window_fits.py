@@ -1,0 +1,47 @@
+"""A fit to each window of time alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxqec.tracking._event_counts import EventCounts
+from jaxqec.tracking._learner import ModelLearner, fit_counts, probabilities_and_errors
+
+Receiver = Callable[[int, int, int, np.ndarray, np.ndarray], None]
+
+
+class WindowFits:
+    """Hands each window's number, first shot, size, probabilities and errors to `receive`."""
+
+    def __init__(self, learner: ModelLearner, window: int, receive: Receiver) -> None:
+        self._learner, self._window, self._receive = learner, window, receive
+        self._first, self._counts = 0, self._new_counts()
+        self.notes: list[str] = []
+
+    def _new_counts(self) -> EventCounts:
+        return EventCounts(self._learner._windows, self._learner._device.model.detectors, reach=0)
+
+    def add(self, events: np.ndarray) -> None:
+        """Take booleans of shape (shots, detectors)."""
+        while len(events):
+            taken, events = np.split(events, [self._window - self._counts.shots])
+            self._counts.add(taken)
+            if self._counts.shots == self._window:
+                self.finish()
+
+    def finish(self) -> None:
+        """Fit the shots since the last window."""
+        if not (shots := self._counts.shots):
+            return
+        span = f"in shots {self._first:,} to {self._first + shots - 1:,}"
+        try:
+            belief, _, notes = fit_counts(self._learner, self._counts)
+        except ValueError as error:
+            notes = [f"{error}. That window has no rows"]
+        else:
+            self._receive(
+                self._first // self._window, self._first, shots, *probabilities_and_errors(belief)
+            )
+            notes += ["the search for the best fit did not settle"] * (not belief.converged)
+        self.notes += [f"{span}, {note}" for note in notes]
+        self._first, self._counts = self._first + shots, self._new_counts()

@@ -1,0 +1,91 @@
+"""The likelihood of detection events, against a sum over every combination of errors."""
+
+import itertools
+
+import numpy as np
+import pytest
+
+from jaxqec.circuits import attenuation, membership
+from jaxqec.filters import choose_windows
+from jaxqec.filters._window_likelihood import Likelihood, evaluate, fisher_product
+from jaxqec.tracking._event_counts import GROUPS, EventCounts
+
+SETS = [
+    (0,),
+    (0, 1),
+    (1, 2),
+    (2, 3, 4),
+    (0, 4, 5),
+    (5,),
+    (1, 3, 5, 6),
+    (6, 7),
+    (2, 7),
+    tuple(range(8)),
+]
+P = np.random.default_rng(0).uniform(0.02, 0.2, len(SETS))
+FLIPS = membership(SETS, 8)
+WINDOWS = choose_windows(FLIPS, attenuation(P))
+COMBINATIONS = np.array(list(itertools.product((0, 1), repeat=len(SETS))))
+OUTCOMES = (COMBINATIONS @ FLIPS.toarray() % 2).astype(bool)
+
+
+def chances(p):
+    return np.where(COMBINATIONS, p, 1 - p).prod(1)
+
+
+def subset_counts(events, weights):
+    counts = np.array([weights @ events[:, x[x >= 0]].all(1) for x in WINDOWS.subsets], float)
+    counts[1] = 0
+    return counts
+
+
+def plain_log_likelihood(p, events, ignored=()):
+    total = 0
+    for window in WINDOWS.subsets[WINDOWS.members[1 << np.arange(6)], 0].T:
+        for sign, chosen in ((1, window), (-1, window[:-1])):
+            kept = [x for x in chosen if x >= 0 and x not in ignored]
+            same = (events[:, None, kept] == OUTCOMES[None, :, kept]).all(2)
+            total += sign * np.log(same @ chances(p)).sum()
+    return total / WINDOWS.overlap
+
+
+@pytest.mark.parametrize("ignored", [[], [3]])
+def test_value_and_gradient(x64, ignored):
+    events = OUTCOMES[np.random.default_rng(1).choice(len(OUTCOMES), 40, p=chances(P))]
+    likelihood = Likelihood.of(WINDOWS, np.array(ignored, int))
+    value, gradient, _ = evaluate(likelihood, attenuation(P), subset_counts(events, np.ones(40)))
+    assert value == pytest.approx(plain_log_likelihood(P, events, ignored), rel=1e-9)
+    for step, slope in zip(1e-5 * np.eye(len(P)), gradient, strict=True):
+        moved = (-np.expm1(-attenuation(P) * np.exp(x)) / 2 for x in (step, -step))
+        above, below = (plain_log_likelihood(p, events, ignored) for p in moved)
+        assert slope == pytest.approx((above - below) / 2e-5, abs=1e-5)
+
+
+def test_at_the_truth_the_mean_gradient_vanishes_and_the_curvature_is_fisher_s(x64):
+    likelihood, counts = (
+        Likelihood.of(WINDOWS, np.array([], int)),
+        subset_counts(OUTCOMES, chances(P)),
+    )
+    _, gradient, slopes = evaluate(likelihood, attenuation(P), counts)
+    np.testing.assert_allclose(gradient, 0, atol=1e-9)
+    step = np.random.default_rng(0).normal(size=len(P))
+    moved = evaluate(likelihood, attenuation(P) * np.exp(1e-6 * step), counts)[1]
+    product = fisher_product(likelihood, slopes, step[:, None])[:, 0]
+    np.testing.assert_allclose(product, -moved / 1e-6, rtol=1e-3, atol=1e-5)
+
+
+def test_counts_are_exact_however_the_shots_arrive():
+    rng = np.random.default_rng(0)
+    events, counts = rng.random((70_001, 8)) < 0.6, EventCounts(WINDOWS, 8)
+    for part in np.split(events, [1, 1, 40, 2100, 2117, 69_000]):
+        counts.add(part)
+        if len(part) % 2:
+            counts.flush()
+    for group in (0, 17, GROUPS - 1):
+        own = events[group::GROUPS]
+        np.testing.assert_array_equal(
+            counts.subsets[:, group], subset_counts(own, np.ones(len(own)))
+        )
+    both = events.T.astype(int) @ events
+    for first in range(8):
+        np.testing.assert_array_equal(counts.pairs[first, : 7 - first], both[first, first + 1 :])
