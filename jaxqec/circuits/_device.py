@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqec.circuits._checks import Checks, find_checks
 from jaxqec.circuits._decomposition import with_fewest_parts
-from jaxqec.circuits._error_model import ErrorModel, check_size, membership
+from jaxqec.circuits._error_model import ErrorModel, check_size, one_each
 from jaxqec.circuits._sites import Sites, find_sites
 from jaxqec.circuits._uniform import with_uniform_noise
 
@@ -81,7 +81,7 @@ def _model_of(circuit: Any) -> Any:
 
 def _checks_as_sites(model: ErrorModel, checks: Checks) -> Sites:
     count = checks.check.max() + 1
-    touched = model.flips @ membership([(x,) for x in checks.check], count)
+    touched = model.flips @ one_each(checks.check)
     return Sites(["check"] * count, [()] * count, (touched / touched.sum(1)[:, None]).tocsr())
 
 

@@ -56,6 +56,11 @@ def membership(sets: list[tuple[int, ...]], width: int) -> Any:
     return sparse.csr_array((np.ones(len(members)), members, starts), (len(sets), width))
 
 
+def one_each(labels: np.ndarray) -> Any:
+    """Return a sparse matrix with a row for each label, and a one in its column."""
+    return membership([(x,) for x in labels.tolist()], labels.max(initial=-1) + 1)
+
+
 class ErrorModel:
     """A model's errors, gathered into mechanisms: those with the same detectors are one.
 

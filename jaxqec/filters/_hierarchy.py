@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits import Device, membership
+from jaxqec.circuits import Device, one_each
 
 WIDTHS = {
     "device": 2.0,
@@ -22,10 +22,6 @@ WIDTHS = {
     "own": 0.15,
 }
 LEVELS = tuple(WIDTHS)
-
-
-def _one_each(labels: np.ndarray) -> Any:
-    return membership([(x,) for x in labels.tolist()], labels.max() + 1)
 
 
 class Hierarchy(NamedTuple):
@@ -44,12 +40,12 @@ class Hierarchy(NamedTuple):
 
         model, sites = device.model, device.sites
         rounds = device.checks.round[[detectors[-1] for detectors in model.mechanisms]]
-        kinds = _one_each(np.unique(sites.kinds, return_inverse=True)[1])
+        kinds = one_each(np.unique(sites.kinds, return_inverse=True)[1])
         qubits = sites.by_qubit()[1]
         qubits = qubits / np.maximum(qubits.sum(1), 1)[:, None]
         causes = [sites.shares @ kinds, sites.shares @ qubits, sites.shares]
-        blocks = [_one_each(0 * rounds), *causes, _one_each(rounds)]
-        families = _one_each(device.families)
+        blocks = [one_each(0 * rounds), *causes, one_each(rounds)]
+        families = one_each(device.families)
         sizes = [*(x.shape[1] for x in blocks), families.shape[1], len(rounds)]
         level = np.repeat(np.arange(len(LEVELS)), sizes)
         widths = np.array(list(WIDTHS.values()))[level, None]

@@ -4,22 +4,22 @@ The windows overlap, so the likelihood's curvature alone would give wrong errors
 linear response is applied to draws from the prior and to the scatter between groups of shots.
 """
 
-import jax
 import numpy as np
 
 from jaxqec._support.precision import own_settings
 from jaxqec.circuits import Device
-from jaxqec.filters._hierarchy import WIDTHS, Hierarchy
+from jaxqec.filters._hierarchy import LEVELS, WIDTHS, Hierarchy
 from jaxqec.filters._mode import COLUMNS, find_mode, random_signs
 from jaxqec.filters._widths import likely_widths
-from jaxqec.filters._window_likelihood import Likelihood, scores
+from jaxqec.filters._window_likelihood import Likelihood, compile_together, scores
 from jaxqec.filters._windows import Windows
 
 _USUAL = np.array(list(WIDTHS.values()))
-_MOST_REFITS, _SETTLED = 3, 1.5
+_MOST_REFITS, _SETTLED = 3, 2.0
+_FIRST_LARGE_LEVEL = LEVELS.index("qubit")  # The data fix the few effects before it anyway.
 _OUTLIER = 3.5  # An effect of this many widths gets a wider prior of its own.
 _MECHANISMS_FOR_ONE_BATCH = 3000
-_TOLERANCE = 0.05
+_TOLERANCE = 0.1
 
 
 class MechanismBelief:
@@ -46,6 +46,7 @@ class MechanismBelief:
         self._level, self._counts = hierarchy.level, counts[:, ::2]
         with own_settings(double=True):
             self._likelihood = Likelihood.of(windows, distrusted)
+            compile_together(self._likelihood, len(hierarchy.centre), COLUMNS)
             self._fit(hierarchy, np.zeros_like(hierarchy.widths))
             for _ in range(_MOST_REFITS):
                 if self._refit() < _SETTLED:
@@ -69,8 +70,7 @@ class MechanismBelief:
 
     def _fit(self, hierarchy: Hierarchy, effects: np.ndarray) -> None:
         self._total = self._counts.sum(1, float)
-        counts = jax.device_put(self._total)
-        self._mode, self.converged = find_mode(self._likelihood, hierarchy, counts, effects)
+        self._mode, self.converged = find_mode(self._likelihood, hierarchy, self._total, effects)
 
     def _solve(self, right: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         effects, converged = self._mode.solve(right, _TOLERANCE, start)
@@ -88,7 +88,7 @@ class MechanismBelief:
         """Fit again with better widths, and return the most that a level's grew, as a factor."""
         effects, likely = self._mode.hierarchy.widths * self._mode.effects, self._likely_widths()
         stands_out = np.abs(effects) > _OUTLIER * np.maximum(self.widths, likely)[self._level, None]
-        growth, self.widths = (likely / self.widths).max(), likely
+        growth, self.widths = (likely / self.widths)[_FIRST_LARGE_LEVEL:].max(), likely
         widths = np.where(stands_out, np.abs(effects), likely[self._level, None])
         self._fit(self._mode.hierarchy._replace(widths=widths), effects / widths)
         return growth

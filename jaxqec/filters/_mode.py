@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
 
 from jaxqec.filters._hierarchy import Hierarchy
@@ -30,7 +29,7 @@ class Point:
     """Some effects, with the log posterior's value, gradient and curvature there."""
 
     def __init__(
-        self, likelihood: Likelihood, hierarchy: Hierarchy, counts: jax.Array, effects: np.ndarray
+        self, likelihood: Likelihood, hierarchy: Hierarchy, counts: np.ndarray, effects: np.ndarray
     ) -> None:
         self.likelihood, self.hierarchy, self.effects = likelihood, hierarchy, effects
         self.attenuations = np.exp(hierarchy.centre + hierarchy.spread(effects)[:, 0])
@@ -84,7 +83,7 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def find_mode(
-    likelihood: Likelihood, hierarchy: Hierarchy, counts: jax.Array, effects: np.ndarray
+    likelihood: Likelihood, hierarchy: Hierarchy, counts: np.ndarray, effects: np.ndarray
 ) -> tuple[Point, bool]:
     """Climb from `effects`. Return the mode, and whether the climb converged."""
     point = Point(likelihood, hierarchy, counts, effects)

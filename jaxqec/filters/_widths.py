@@ -4,7 +4,7 @@ import numpy as np
 
 _LOG_FACTORS = np.linspace(-4, 2.5, 66)  # Of a usual width.
 _SPREAD = 1.1  # Log-normal, round the usual widths.
-_SWEEPS = 200
+_SWEEPS = 100
 
 
 def likely_widths(

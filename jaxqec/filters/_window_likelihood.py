@@ -5,13 +5,17 @@ that parity. A Walsh–Hadamard transform turns those means into a window's exac
 Each window adds the log probability of its last detector, given the others.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._support.machine import side_by_side
+from jaxqec._support.precision import own_settings
 from jaxqec.filters._windows import BITS, PATTERNS, Windows
 
 _SIZES, _COMMON = BITS.sum(1), BITS @ BITS.T
@@ -141,3 +145,24 @@ def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Arra
     quiet, fired = jnp.split(_pattern_counts(likelihood, subset_counts), 2)
     surprise = fired - (quiet + fired) * slopes.chance[..., None]
     return _pull_back(likelihood, slopes, likelihood.weight * surprise)
+
+
+def compile_together(likelihood: Likelihood, mechanisms: int, columns: int) -> None:
+    """Compile this module's programs on every core, by running each on zeros."""
+    whole, subsets = likelihood.members.shape, len(likelihood.trusted)
+    half = (whole[0] // 2, whole[1])
+    single = [np.zeros(shape, np.float32) for shape in (mechanisms, whole, whole, half)]
+
+    def run(program: Callable, *arguments: Any) -> None:
+        with own_settings(double=True):
+            program(likelihood, *arguments)
+
+    slopes = Slopes._make(jax.device_put([*single, np.zeros(half)]))
+    jobs = [
+        (evaluate, np.zeros(mechanisms), np.zeros(subsets)),
+        (fisher_product, slopes, np.zeros((mechanisms, 1))),
+        (fisher_product, slopes, np.zeros((mechanisms, columns))),
+        (fisher_diagonal, slopes, np.zeros((*half, columns), np.int8)),
+        (scores, slopes, np.zeros((subsets, columns))),
+    ]
+    side_by_side([functools.partial(run, *job) for job in jobs])

@@ -1,20 +1,21 @@
 """Which detectors' rates changed by more than chance, and when.
 
-Each span of windows is compared with all the others, for each detector, for each check's detectors
-together, and for the detectors that each qubit's errors fire.
+Each span of windows is compared with all the others. The counts compared are those of a detector,
+of a check, of a link between two checks, and of whatever one qubit's errors fire.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits import Device, membership
-from jaxqec.tracking._event_counts import CountsOverTime, EventCounts
-from jaxqec.tracking._model_checks import names, pairs_by_check, shared_attenuations, surprise
+from jaxqec.circuits import Device, one_each
+from jaxqec.tracking._counts_over_time import CountsOverTime
+from jaxqec.tracking._model_checks import names, surprise
 
-_FALSE_ALARMS = 0.02
-_NEAR_A_CHANGED_QUBIT = 3.0  # In standard errors, for a check that its errors fire.
-_LEAST_WEIGHT = 0.25  # Of the largest, for a check to count as such.
+_FALSE_ALARMS = 0.01
+# In standard errors, what a check must show itself once its link or qubit has changed.
+_AT_A_CHANGED_LINK, _NEAR_A_CHANGED_QUBIT = 2.0, 3.0
+_LEAST_VARIANCE = 0.8  # Of Poisson's, in case the first shots show too few events.
 _ENTRIES_AT_ONCE = 2**21
 
 
@@ -25,21 +26,20 @@ class Changes(NamedTuple):
     notes: list[str]
 
 
-def find_changes(
-    device: Device, counts: EventCounts, over_time: CountsOverTime, attenuations: np.ndarray
-) -> Changes:
-    """Scan the record, so that a steady device raises an alarm in under one run of fifty."""
+def find_changes(device: Device, counts: CountsOverTime, attenuations: np.ndarray) -> Changes:
+    """Scan the record, so that a steady device raises an alarm in about one run of a hundred."""
     from scipy import sparse, special
 
-    if len(over_time.shots) < 2:
+    if len(counts.shots) < 2:
         return Changes([], ["the record fits in one window, so no change could be found"])
-    check, shared = device.checks.check, shared_attenuations(device, attenuations)
-    by_check = membership([(x,) for x in check], check.max() + 1).T.tocsr()
-    qubits, by_qubit = _qubit_signatures(device, attenuations, shared.diagonal())
-    groups = sparse.vstack([sparse.eye_array(len(check)), by_check, by_qubit], "csr")
-    scan = _Scan(groups, _covariance(device, counts, shared), over_time)
+    check, by_check = device.checks.check, one_each(device.checks.check)
+    qubits, by_qubit, near_qubit = _qubit_weights(device, counts, attenuations)
+    plain = [sparse.vstack([sparse.eye_array(len(check)), by_check.T])]
+    links = len(counts.linked[0])
+    plain = sparse.block_diag([*plain, sparse.eye_array(links)] if links else plain)
+    scan = _Scan(sparse.vstack([plain, by_qubit], "csr"), counts)
     scores, spans = scan.strongest()
-    kinds = np.split(np.arange(len(scores)), np.cumsum([len(check), by_check.shape[0]]))
+    kinds = np.split(np.arange(len(scores)), np.cumsum([len(check), by_check.shape[1], links]))
     found = np.zeros(len(scores), bool)
     for rows in kinds:
         tests = 2 * len(kinds) * max(len(rows), 1) * len(scan.spans)
@@ -47,12 +47,16 @@ def find_changes(
     if not found.any():
         return Changes([], [])
 
-    single, whole, of_qubit = kinds
-    for row in of_qubit[found[of_qubit]]:
-        weights = by_check @ groups[[row]].toarray()[0]
-        near = np.sign(scores[row]) * scan.scores(spans[[row]])[whole, 0]
-        near[weights < _LEAST_WEIGHT * weights.max()] = 0
-        found[whole] |= near >= min(_NEAR_A_CHANGED_QUBIT, max(near.max(), 1))
+    single, whole, of_link, of_qubit = kinds
+    ends = one_each(counts.link).T @ (by_check[counts.edges[:, 0]] + by_check[counts.edges[:, 1]])
+    for rows, touched, least in (
+        (of_link, ends.tocsr(), _AT_A_CHANGED_LINK),
+        (of_qubit, (near_qubit @ by_check).tocsr(), _NEAR_A_CHANGED_QUBIT),
+    ):
+        for index in np.flatnonzero(found[rows]):
+            near, row = whole[touched[[index]].indices], rows[index]
+            own = np.sign(scores[row]) * scan.scores(spans[[row]], near)[:, 0]
+            found[near] |= own >= min(least, own.max())
     # One detector that changed alone moves its whole check's sum too, but by less.
     sharpest = np.zeros(len(whole))
     np.maximum.at(sharpest, check, np.abs(scores[single]) * found[single])
@@ -73,59 +77,56 @@ def find_changes(
     return Changes(changed, [note])
 
 
-def _qubit_signatures(
-    device: Device, attenuations: np.ndarray, totals: np.ndarray
-) -> tuple[list[int], Any]:
-    """Return the qubits, and the share of each detector's events that each one causes."""
-    sites = device.sites
-    qubits, of_sites = sites.by_qubit()
-    caused = (sites.shares @ of_sites).T @ (device.model.flips * attenuations[:, None])
-    return qubits, (caused / np.maximum(totals, 1e-300)[None, :]).tocsr()
+def _qubit_weights(
+    device: Device, counts: CountsOverTime, attenuations: np.ndarray
+) -> tuple[list[int], Any, Any]:
+    """Return the qubits; the share of each count that each causes; and the detectors it fires.
 
-
-def _covariance(device: Device, counts: EventCounts, shared: Any) -> Any:
-    """Return the detectors' covariance in a shot, where the model or the record shows any."""
+    A detector's own count is used only for errors that fire it alone, as links show the others
+    against less background.
+    """
     from scipy import sparse
 
-    rates = counts.singles() / counts.shots
-    entries = [(rates * (1 - rates) / 2, np.arange(len(rates)), np.arange(len(rates)))]
-    for pairs in pairs_by_check(device, counts, shared, np.array([], int)):
-        apart = rates[pairs.first] * rates[pairs.second]
-        kept = (pairs.shared > 0) | (surprise(pairs.found, counts.shots * apart) > 5)
-        excess = np.maximum(pairs.found / counts.shots - apart, 0)
-        entries.append((excess[kept], pairs.first[kept], pairs.second[kept]))
-    values, *indices = map(np.concatenate, zip(*entries, strict=True))
-    upper = sparse.csr_array((values, tuple(indices)), (len(rates), len(rates)))
-    return upper + upper.T
+    flips, (qubits, of_sites) = device.model.flips.tocsc(), device.sites.by_qubit()
+    caused = (device.sites.shares @ of_sites).T * attenuations[None, :]
+    on_links = (flips[:, counts.edges[:, 0]] * flips[:, counts.edges[:, 1]]) @ one_each(counts.link)
+    alone = flips * (on_links.sum(1) == 0)[:, None]
+    totals = np.r_[np.sum(counts.fired, 0), np.sum(counts.linked, 0)]
+    weights = caused @ sparse.hstack([alone, on_links]) * (sum(counts.shots) / (totals + 1))[None]
+    return qubits, weights, caused @ flips
 
 
 class _Scan:
-    """Each group's weighted count is taken as a Poisson count, scaled to its real variance."""
+    """Each weighted count is taken as a Poisson count, scaled to its variance in the first shots."""
 
-    def __init__(self, groups: Any, covariance: Any, over_time: CountsOverTime) -> None:
-        self.shots = np.cumsum([0, *over_time.shots])
-        fired = np.cumsum([np.zeros_like(over_time.fired[0]), *over_time.fired], 0, np.int64)
-        variances = ((groups @ covariance) * groups).sum(1) * self.shots[-1]
-        scales = (groups @ fired[-1]) / np.maximum(variances, 1e-9)
-        self._sums = (groups @ fired.T) * scales[:, None]
-        windows = len(over_time.shots)
+    def __init__(self, weights: Any, counts: CountsOverTime) -> None:
+        self.shots = np.cumsum([0, *counts.shots])
+        by_window = np.hstack([counts.fired, counts.linked])
+        running = np.cumsum(np.pad(by_window, ((1, 0), (0, 0))), axis=0)
+        poisson = (weights * weights) @ running[-1] / np.maximum(weights @ running[-1], 1e-30)
+        each = counts.first_shots() @ weights.T
+        sums, squares = each.sum(0), (each * each).sum(0)
+        measured = squares / np.maximum(sums, 1e-30) - sums / each.shape[0]
+        dispersion = np.maximum(measured, _LEAST_VARIANCE * poisson) + 1e-30
+        self._sums = weights @ running.T / dispersion[:, None]
+        windows = len(counts.shots)
         spans = {(start, windows) for start in range(1, windows)}
         for length in (2**x for x in range(windows.bit_length())):
             starts = range(1, windows - length, max(length // 2, 1))
             spans.update((start, start + length) for start in starts)
         self.spans = np.array(sorted(spans))
 
-    def scores(self, spans: np.ndarray) -> np.ndarray:
-        """Return the signed root of the deviance, for each group and each of these spans."""
-        total, (start, end) = self._sums[:, -1:], spans.T
-        inside = self._sums[:, end] - self._sums[:, start]
+    def scores(self, spans: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """Return the signed root of the deviance, for each of these counts and spans."""
+        sums, (start, end) = self._sums[rows], spans.T
+        total, inside = sums[:, -1:], sums[:, end] - sums[:, start]
         expected = total * ((self.shots[end] - self.shots[start]) / self.shots[-1])[None, :]
         outside = np.maximum(total - inside, 0)
         deviance = 2 * (surprise(inside, expected) + surprise(outside, total - expected))
         return np.sign(inside - expected) * np.sqrt(np.maximum(deviance, 0))
 
     def strongest(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return each group's most extreme score, and its span."""
+        """Return each count's most extreme score, and its span."""
         rows = np.arange(len(self._sums))
         best, where = np.zeros(len(rows)), np.tile(self.spans[0], (len(rows), 1))
         parts = -(-len(rows) * len(self.spans) // _ENTRIES_AT_ONCE)

@@ -11,7 +11,6 @@ from jaxqec.tracking._pair_counts import count_pairs
 GROUPS = 32
 PAIR_REACH = 1000
 MAX_SHOTS = 4 * 10**9
-MAX_WINDOW_COUNTS = 20_000_000
 
 _SHOTS_IN_A_WORD = 64 * GROUPS
 _MOST_WORDS, _BUFFER_BYTES = 32, 2**27
@@ -73,29 +72,3 @@ class EventCounts:
         self.subsets += subsets
         self.pairs += pairs
         self.subsets[0] = (self.shots + GROUPS - 1 - np.arange(GROUPS)) // GROUPS
-
-
-class CountsOverTime:
-    """How often each detector fired in each window of time. The last window may be short."""
-
-    def __init__(self, window: int, detectors: int) -> None:
-        self._window, self._detectors = window, detectors
-        self.fired: list[np.ndarray] = []
-        self.shots: list[int] = []
-
-    def add(self, events: np.ndarray) -> None:
-        """Take booleans of shape (shots, detectors)."""
-        most = MAX_WINDOW_COUNTS // max(self._detectors, 1000)
-        before = max(len(self.shots) - 1, 0) * self._window + sum(self.shots[-1:])
-        if before + len(events) > most * self._window:
-            raise ValueError(
-                f"a record of {self._detectors:,} detectors is limited to {most:,} windows; "
-                f"choose one longer than {self._window:,} shots"
-            )
-        while len(events):
-            if not self.shots or self.shots[-1] == self._window:
-                self.fired.append(np.zeros(self._detectors, np.uint32))
-                self.shots.append(0)
-            taken, events = np.split(events, [self._window - self.shots[-1]])
-            self.fired[-1] += taken.sum(0, np.uint32)
-            self.shots[-1] += len(taken)

@@ -10,8 +10,9 @@ from jaxqec._support import checks
 from jaxqec._support.console import printable
 from jaxqec.circuits import Device, describe_device, flip_probability
 from jaxqec.filters import MechanismBelief, choose_windows
+from jaxqec.tracking._counts_over_time import CountsOverTime
 from jaxqec.tracking._drift import Changes, find_changes
-from jaxqec.tracking._event_counts import MAX_SHOTS, CountsOverTime, EventCounts
+from jaxqec.tracking._event_counts import MAX_SHOTS, EventCounts
 from jaxqec.tracking._fit import MisfitWarning
 from jaxqec.tracking._model_checks import Findings, broken_detectors, check_fit, names
 
@@ -82,7 +83,7 @@ class ModelLearner:
         model = self._device.model
         self._windows = choose_windows(model.flips, model.attenuations)
         self._counts = EventCounts(self._windows, model.detectors)
-        self._over_time = None if window is None else CountsOverTime(window, model.detectors)
+        self._over_time = None if window is None else CountsOverTime(self._device, window)
         self._latest: _Checked | None = None
 
     @property
@@ -119,7 +120,7 @@ class ModelLearner:
         counts, over_time, changes = self._counts, self._over_time, Changes([], [])
         fired, shots = [counts.singles()], [counts.shots]
         if over_time is not None:
-            changes = find_changes(self._device, counts, over_time, belief.attenuations)
+            changes = find_changes(self._device, over_time, belief.attenuations)
             fired, shots = over_time.fired, over_time.shots
         return ModelFit(
             shots=self.shots,

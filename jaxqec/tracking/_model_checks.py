@@ -71,12 +71,6 @@ def broken_detectors(device: Device, fired: np.ndarray, shots: int) -> tuple[np.
     return np.flatnonzero(dead | stuck), notes
 
 
-def shared_attenuations(device: Device, attenuations: np.ndarray) -> Any:
-    """Return the summed attenuation of the mechanisms that fire each two detectors, sparse."""
-    flips = device.model.flips
-    return (flips.T @ (flips * attenuations[:, None])).tocsr()
-
-
 class Pairs(NamedTuple):
     """Pairs of detectors, how often both fired, and how often the model expects that."""
 
@@ -87,7 +81,7 @@ class Pairs(NamedTuple):
     shared: np.ndarray  # The model's attenuation in common.
 
 
-def pairs_by_check(
+def _pairs_by_check(
     device: Device, counts: EventCounts, shared: Any, distrusted: np.ndarray
 ) -> Iterator[Pairs]:
     """Yield the counted pairs that start at each check. Each detector's own rate is as found."""
@@ -110,7 +104,8 @@ def check_fit(
     device: Device, counts: EventCounts, attenuations: np.ndarray, distrusted: np.ndarray
 ) -> Findings:
     """Test each detector's rate, and each pair's, alone and summed over its copies in time."""
-    shared, fired = shared_attenuations(device, attenuations), counts.singles()
+    flips, fired = device.model.flips, counts.singles()
+    shared = (flips.T @ (flips * attenuations[:, None])).tocsr()  # By each two detectors.
     expected = counts.shots * flip_probability(shared.diagonal())
     off = surprise(fired, expected) > math.log(2 * len(fired) / _FALSE_ALARMS)
     off &= np.abs(fired - expected) > _LEAST_MISFIT * expected
@@ -120,11 +115,12 @@ def check_fit(
     means = np.maximum(1 - 2 * fired / counts.shots, 0.01)
     correlations: list[tuple[int, int, float]] = []
     lacking: set[int] = set()
-    for pairs in pairs_by_check(device, counts, shared, distrusted):
+    for pairs in _pairs_by_check(device, counts, shared, distrusted):
         wrong = _misfitting(device, pairs, limit)
         first, second, found, predicted, _ = (x[wrong] for x in pairs)
         excess = (found - predicted) / counts.shots / (means[first] * means[second])
-        rows = zip(first.tolist(), second.tolist(), excess.tolist(), strict=True)
+        p = flip_probability(np.log1p(4 * np.maximum(excess, 0)) / 2)
+        rows = zip(first.tolist(), second.tolist(), p.tolist(), strict=True)
         correlations += [row for row in rows if row[2] > 0]
         lacking.update(first[excess < 0].tolist(), second[excess < 0].tolist())
     correlations.sort(key=lambda row: -row[2])

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from jaxqec.circuits import attenuation, membership
+from jaxqec.circuits._error_model import attenuation, membership
 from jaxqec.filters import choose_windows
 from jaxqec.filters._window_likelihood import Likelihood, evaluate, fisher_product
 from jaxqec.tracking._event_counts import GROUPS, EventCounts

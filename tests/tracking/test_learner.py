@@ -200,7 +200,6 @@ def test_a_steady_device_seldom_raises_an_alarm(p, window):
     circuit, alarms = generated(p=p), 0
     for events in np.split(sample(circuit, 100 * 10_000)[0], 100):
         learner = learned(events, circuit, window=window)
-        learner._counts.flush()
-        state = (learner._device, learner._counts, learner._over_time)
+        state = (learner._device, learner._over_time)
         alarms += bool(find_changes(*state, learner._device.model.attenuations).detectors)
     assert alarms <= 5
