@@ -14,6 +14,7 @@ import baseline
 import jax
 import jax.numpy as jnp
 import numpy as np
+import stim
 
 import jaxqec as jq
 from jaxqec._support.machine import cores
@@ -190,10 +191,33 @@ def memory(_):
         show(f"jaxqec pfail, {name}, {shots:,} shots, cold", f"{ours:.1f} s; sinter {theirs:.1f} s")
 
 
+def learning(_):
+    noise = ("after_clifford_depolarization", "before_measure_flip_probability")
+    noise += ("before_round_data_depolarization", "after_reset_flip_probability")
+    for distance, rounds, shots in ((11, 11, 10**6), (11, 11, 500_000), (11, 22, 10**6)):
+        circuit = stim.Circuit.generated(
+            "surface_code:rotated_memory_z",
+            distance=distance,
+            rounds=rounds,
+            **dict.fromkeys(noise, 0.003),
+        )
+        with tempfile.TemporaryDirectory() as directory:
+            events, prior = Path(directory, "events.b8"), Path(directory, "circuit.stim")
+            circuit.compile_detector_sampler(seed=0).sample_write(
+                shots, filepath=events, format="b8"
+            )
+            circuit.without_noise().to_file(prior)
+            seconds, peak, _ = cold("learn", events, "--circuit", prior)
+        show(
+            f"jaxqec learn, d = {distance}, {rounds} rounds, {shots:,} shots, cold",
+            f"{seconds:.0f} s, {peak:.2f} GB",
+        )
+
+
 # Those that start commands come first, while this process is still small.
 PARTS = {
     part.__name__: part
-    for part in (start_up, memory, storing, analysis, tracking, grid, filters, dephasing)
+    for part in (start_up, memory, learning, storing, analysis, tracking, grid, filters, dephasing)
 }
 
 if __name__ == "__main__":

@@ -97,7 +97,7 @@ def _qubit_weights(
 
 
 class _Scan:
-    """Each weighted count is taken as a Poisson count, scaled to its variance in the first shots."""
+    """Each weighted count is taken as a Poisson count, scaled to the first shots' variance."""
 
     def __init__(self, weights: Any, counts: CountsOverTime) -> None:
         self.shots = np.cumsum([0, *counts.shots])
