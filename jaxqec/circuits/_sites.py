@@ -60,16 +60,17 @@ def _tagged_lines(circuit: Any, sites: dict) -> Iterator[str]:
         if not (strengths and (gate.is_noisy_gate or gate.produces_measurements)):
             yield str(step)
             continue
+        # A group of targets lacks the stars between a product's factors.
         words = (
             str(stim.CircuitInstruction(step.name, step.targets_copy())).split()[1:]
-            if (step.name == "MPP")
-            else None
+            if step.name == "MPP"
+            else []
         )
         for index, group in enumerate(step.target_groups()):
             site = sites.setdefault(
                 (f"{step.name} {step.tag}", tuple(sorted(qubits_of(group)))), len(sites)
             )
-            if words:  # A group lacks the stars between its factors.
+            if words:
                 yield f"MPP[{site}]({strengths[0]}) {words[index]}"
             else:
                 yield str(stim.CircuitInstruction(step.name, group, strengths, tag=str(site)))

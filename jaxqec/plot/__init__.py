@@ -1,9 +1,6 @@
 """Figures. Each function returns a Matplotlib figure, and changes no global setting."""
 
-from jaxqec.plot._device import device
-from jaxqec.plot._frames import frames
-from jaxqec.plot._results import lifetimes, summary, survival
-from jaxqec.plot._style import COLOURS
-from jaxqec.plot._trajectory import trajectory
+import lazy_loader
 
-__all__ = ["COLOURS", "device", "frames", "lifetimes", "summary", "survival", "trajectory"]
+# The stub beside this file lists the public names. Loading them on first use spares JAX's import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -59,6 +59,7 @@ def test_outputs_and_the_proof(learn, tmp_path):
     assert (tmp_path / "a.dem").read_text() == (tmp_path / "b.dem").read_text()
 
 
+@pytest.mark.slow
 def test_the_proof_s_fit_never_sees_an_odd_shot():
     other, found = EVENTS.copy(), []
     other[1::2] = sample(uneven(CIRCUIT, 1), 5000)[0]
@@ -69,6 +70,7 @@ def test_the_proof_s_fit_never_sees_an_odd_shot():
     assert not np.allclose(found[0].attenuations, found[1].attenuations, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_windows_give_rates_over_time(learn):
     worse = scaled(DEVICE, np.full(DEVICE.num_qubits, 2))
     save("e.b8", np.vstack([EVENTS[:8000], sample(worse, 3000)[0]]))

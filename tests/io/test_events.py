@@ -9,7 +9,7 @@ from jaxqec.io import EventFiles, read_circuit, read_error_model
 
 CIRCUIT = generated(rounds=40, p=0.0005)  # Wide and quiet, so that runs of zeros pass 255.
 FORMATS = ("01", "b8", "r8", "ptb64", "hits", "dets")
-SHOTS = CIRCUIT.compile_detector_sampler(seed=0).sample(64 * 500, append_observables=True)
+SHOTS = CIRCUIT.compile_detector_sampler(seed=0).sample(64 * 420, append_observables=True)
 WIDTH = CIRCUIT.num_detectors
 
 

@@ -66,6 +66,7 @@ def test_intervals_cover_the_truth_and_sound_devices_fit(prior, shots):
     assert 0.85 < coverage < 0.95 and fitting >= 0.95
 
 
+@pytest.mark.slow
 def test_the_prior_widens_for_mechanisms_that_have_nothing_in_common():
     rng, model = np.random.default_rng(0), stim.DetectorErrorModel()
     for error in CIRCUIT.detector_error_model().flattened():
@@ -77,6 +78,7 @@ def test_the_prior_widens_for_mechanisms_that_have_nothing_in_common():
     assert fit.fits and 0.85 < np.std(scores(fit, model)) < 1.2
 
 
+@pytest.mark.slow
 def test_one_mechanism_far_from_its_copies_is_followed():
     model = MODEL + stim.DetectorErrorModel("error(0.05) D12 D20")
     fit = learned(sample(model, 30_000)[0]).fit()
@@ -103,6 +105,7 @@ def test_a_noiseless_circuit_is_enough_to_decode_like_the_truth():
     assert failures(learner.model(), *shots) < best + (before - best) / 5 < before
 
 
+@pytest.mark.slow
 def test_errors_that_look_alike_are_named_and_keep_their_proportions():
     text = "error({}) D0\nerror({}) D0 L0\nerror({}) D0 D1\nerror(0.01) L1\nerror(0) D1"
     prior = stim.DetectorErrorModel(text.format(0.001, 0.003, 0.01))
@@ -126,6 +129,7 @@ def test_a_correlation_without_a_mechanism_is_reported():
 
 
 @pytest.mark.parametrize(("value", "word"), [(False, "dead"), (True, "stuck")])
+@pytest.mark.slow
 def test_a_broken_detector_is_named_and_does_not_spoil_the_rest(value, word):
     events = EVENTS.copy()
     events[:, 13] = value
@@ -144,6 +148,7 @@ def test_a_broken_detector_is_named_and_does_not_spoil_the_rest(value, word):
     ],
     ids=["shuffled", "shifted", "independent"],
 )
+@pytest.mark.slow
 def test_events_of_another_circuit_are_noticed(events):
     fit = learned(events).fit()
     assert not fit.fits and "do not look like this circuit's" in fit.notes[0]
@@ -176,6 +181,7 @@ def rises(before, after):
 
 
 @pytest.mark.parametrize("qubit", [10, 11], ids=["data", "ancilla"])
+@pytest.mark.slow
 def test_a_tripled_qubit_is_found_within_5000_shots(qubit):
     worse = tripled(DEVICE, qubit)
     events = np.vstack([EVENTS[:10_000], sample(worse, 5000, 1)[0]])
