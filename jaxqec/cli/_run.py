@@ -121,7 +121,9 @@ def _cluster(address: str | None) -> Iterator[Any]:
         from distributed import Client
     except ImportError:
         raise ValueError("--scheduler needs Dask: install jaxqec's `cluster` extra") from None
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # Failures get one message.
+    # Failures get one message. Dask's client has a log level of its own, and reconnects in tasks.
+    for name in ("distributed", "distributed.client", "tornado.application", "asyncio"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError, TypeError, RuntimeError, AssertionError) as error:
