@@ -33,7 +33,7 @@ def with_fewest_parts(model: Any) -> Any:
 
 
 def _part(targets: str) -> Part:
-    return flipped(targets), flipped(targets, "L") if "L" in targets else ()
+    return flipped(targets), flipped(targets, "L")
 
 
 def _text(part: Part) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxqec.circuits._checks import Checks, find_checks
 from jaxqec.circuits._decomposition import with_fewest_parts
-from jaxqec.circuits._error_model import ErrorModel, check_size, one_each
+from jaxqec.circuits._error_model import ErrorModel, check_size, model_of, one_each
 from jaxqec.circuits._sites import Sites, find_sites
 from jaxqec.circuits._uniform import with_uniform_noise
 
@@ -66,14 +66,8 @@ def _count_targets(circuit: Any) -> int:
 
 
 def _model_of(circuit: Any) -> Any:
-    """Return the model, decomposed for matching if it can be."""
-    plain = circuit.without_tags()
     try:
-        return plain.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
-    except ValueError:
-        pass
-    try:
-        return plain.detector_error_model(approximate_disjoint_errors=True)
+        return model_of(circuit.without_tags())
     except (ValueError, IndexError) as error:
         reason = str(error).split("\n")[0]
         raise ValueError(f"Stim cannot make an error model of the circuit. {reason}") from None

@@ -32,6 +32,14 @@ def check_size(detectors: int, errors: int = 0) -> None:
             raise ValueError(f"a model is limited to {limit:,} {name}, but has {size:,}")
 
 
+def model_of(circuit: Any) -> Any:
+    """Return Stim's model of a circuit, decomposed for matching if it can be."""
+    try:
+        return circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    except ValueError:
+        return circuit.detector_error_model(approximate_disjoint_errors=True)
+
+
 def error_lines(lines: list[str]) -> Iterator[tuple[int, str | None, float, str]]:
     """Yield the index, tag, probability and targets of each error in a flat model's text."""
     for index, line in enumerate(lines):
@@ -41,6 +49,8 @@ def error_lines(lines: list[str]) -> Iterator[tuple[int, str | None, float, str]
 
 def flipped(targets: str, letter: str = "D") -> tuple[int, ...]:
     """Return the detectors, or with `L` the observables, that occur an odd number of times."""
+    if letter not in targets:
+        return ()
     found = sorted([int(word[1:]) for word in targets.split() if word[0] == letter])
     if len(set(found)) < len(found):
         found = sorted(x for x in set(found) if found.count(x) % 2)
@@ -90,7 +100,7 @@ class ErrorModel:
         for (_, _, p, targets), row, part in zip(
             self._errors, self._rows.tolist(), self._parts.tolist(), strict=True
         ):
-            effect = flipped(targets, "L") if "L" in targets else ()
+            effect = flipped(targets, "L")
             if row < 0:
                 self.unseen.update(effect)
                 continue

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec.circuits._error_model import model_of
 from jaxqec.codes import Code, layout, with_own_checks
 
 if TYPE_CHECKING:
@@ -119,13 +120,7 @@ class Memory:
 
     def error_model(self) -> "stim.DetectorErrorModel":
         """Return what sinter gives a decoder: Stim's model, in graph-like parts if possible."""
-        circuit = self.circuit()
-        try:
-            return circuit.detector_error_model(
-                decompose_errors=True, approximate_disjoint_errors=True
-            )
-        except ValueError:
-            return circuit.detector_error_model(approximate_disjoint_errors=True)
+        return model_of(self.circuit())
 
 
 def _product(letter: str, row: np.ndarray) -> str:

@@ -35,17 +35,17 @@ def choose_windows(flips: Any, attenuations: np.ndarray) -> Windows:
         flips: Sparse, with a row for each mechanism and a column for each detector.
         attenuations: Where not all fit, the likelier mechanisms come first.
     """
-    ending: dict[int, list[tuple[frozenset, float]]] = defaultdict(list)
+    ending: dict[int, list[frozenset]] = defaultdict(list)
     for row in np.argsort(-attenuations, kind="stable").tolist():
         *earlier, last = sorted(flips.indices[flips.indptr[row] : flips.indptr[row + 1]].tolist())
-        ending[last].append((frozenset(earlier[1 - SIZE :]), attenuations[row]))
+        ending[last].append(frozenset(earlier[1 - SIZE :]))
     shared = (flips.T @ (flips * attenuations[:, None])).tocsr()
     windows, held = [], 0.0
     for last in np.flatnonzero(shared.diagonal()).tolist():
         span = slice(shared.indptr[last], shared.indptr[last + 1])
         neighbours = shared.indices[span][np.argsort(-shared.data[span], kind="stable")]
-        for chosen in _cover([x for x, _ in ending[last]], neighbours[neighbours < last].tolist()):
-            held += sum(earlier <= chosen for earlier, _ in ending[last])
+        for chosen in _cover(ending[last], neighbours[neighbours < last].tolist()):
+            held += sum(earlier <= chosen for earlier in ending[last])
             windows.append([*[-1] * (SIZE - 1 - len(chosen)), *sorted(chosen), last])
         if len(windows) > MAX_WINDOWS:
             raise ValueError(

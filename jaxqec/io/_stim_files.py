@@ -1,5 +1,6 @@
 """Stim's circuits and detector error models."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -29,14 +30,14 @@ def _read(path: PathLike, kind: Any, name: str, other: Any, other_flag: str) -> 
         if (size := size + len(line)) > MAX_CHARACTERS:
             raise ValueError(f"{path} is past the limit of {MAX_CHARACTERS:,} characters")
         lines.append("" if line.startswith("```") else tidy(line))
-    if (complaint := _complaint(kind, lines)) is None:
+    with contextlib.suppress(ValueError, IndexError):
         return kind("\n".join(lines))
     if _complaint(other, lines) is None:
         raise ValueError(f"{path} is not {name}; give it as {other_flag}")
     for number, line in enumerate(lines, 1):
         if not re.search("[{}]", line) and (own := _complaint(kind, [line])):
             raise ValueError(f"{path}, line {number} is not part of {name}: {own}")
-    raise ValueError(f"{path} is not {name}, or is truncated: {complaint}")
+    raise ValueError(f"{path} is not {name}, or is truncated: {_complaint(kind, lines)}")
 
 
 def _complaint(kind: Any, lines: list[str]) -> str | None:

@@ -16,7 +16,7 @@ from jaxqec._support.workers import has_workers, start_workers
 from jaxqec.decoders import Recording, find_decoder, recorded_failures
 from jaxqec.tracking._learner import ModelLearner
 
-_MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots. It takes about a minute.
+_MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots.
 _DETECTORS_IN_A_JOB = 2**21  # Over its shots, for matching.
 
 
