@@ -3,6 +3,7 @@ from . import plot as plot
 from ._support.version import __version__ as __version__
 from .campaign import load_results as load_results
 from .campaign import simulate as simulate
+from .campaign import simulate_memory as simulate_memory
 from .codes import Code as Code
 from .engine import lower as lower
 from .engine import record as record
@@ -25,6 +26,7 @@ from .noise import DephasingNoise as DephasingNoise
 from .noise import GivenNoise as GivenNoise
 from .noise import Noise as Noise
 from .noise import OrientedNoise as OrientedNoise
+from .results import MemoryResult as MemoryResult
 from .results import Result as Result
 from .results import Trajectory as Trajectory
 from .results import compare as compare
@@ -34,5 +36,6 @@ from .steering import Oracle as Oracle
 from .steering import Policy as Policy
 from .steering import PosteriorMean as PosteriorMean
 from .steering import Thompson as Thompson
+from .tracking import MemoryTracker as MemoryTracker
 from .tracking import ModelLearner as ModelLearner
 from .tracking import Tracker as Tracker

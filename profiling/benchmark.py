@@ -181,7 +181,7 @@ def memory(_):
         name, rates = f"surface-{distance}x{distance}", (0.0098, 1e-4, 1e-4)
         with tempfile.TemporaryDirectory() as directory:
             circuit = Path(directory, "memory.stim")
-            circuit.write_text(Memory.of(jq.Code.parse(name), rates, 0.005).text())
+            circuit.write_text(Memory.of(jq.Code.parse(name), rates, 0.005).text)
             collect = [Path(sys.executable).with_name("sinter"), "collect", "--quiet"]
             collect += ["--circuits", circuit, "--decoders", "pymatching-correlated"]
             collect += ["--max_shots", str(shots), "--processes", str(cores())]

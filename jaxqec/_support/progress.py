@@ -39,20 +39,20 @@ def progress_reporter(
 
 class _Lines:
     def __init__(self, label: str, total: int | None, unit: str) -> None:
-        self._label, self._total, self._unit, self._done = label, total, unit, 0
+        self._label, self._total, self._unit, self._done = label, total, unit, 0.0
         self._began = self._printed = time.monotonic()
         self._lock = threading.Lock()
 
-    def __call__(self, count: int, total: int | None = None) -> None:
+    def __call__(self, count: float, total: int | None = None) -> None:
         with self._lock:
             self._done, self._total = self._done + count, total or self._total
             now = time.monotonic()
             if now - self._printed < _SECONDS_PER_LINE or not self._done:
                 return
             self._printed = now
-            text = f"{self._done:,} {self._unit}"
+            text = f"{int(self._done):,} {self._unit}"
             if self._total:
                 seconds = round((now - self._began) * max(self._total / self._done - 1, 0))
                 left = datetime.timedelta(seconds=seconds)
-                text = f"{self._done:,} of {self._total:,} {self._unit}, {left} left"
+                text = f"{int(self._done):,} of {self._total:,} {self._unit}, {left} left"
             print(f"{self._label}: {text}", file=sys.stderr)

@@ -9,5 +9,11 @@ import lazy_loader
 
 # The stub beside this file lists what is offered. Loading it on first use spares JAX's import.
 __getattr__, __dir__, _offered = lazy_loader.attach_stub(__name__, __file__)
-_FOR_OTHER_PACKAGES = ("eigenframe_is_best", "p_fail_and_gradient")
+_FOR_OTHER_PACKAGES = (
+    "best_pattern",
+    "eigenframe_is_best",
+    "floored_log_weights",
+    "p_fail_and_gradient",
+    "pattern_frames",
+)
 __all__ = [name for name in _offered if name not in _FOR_OTHER_PACKAGES]

@@ -17,4 +17,8 @@ from ._lifetimes import static_dephasing_lifetime as static_dephasing_lifetime
 from ._lifetimes import static_lifetime as static_lifetime
 from ._memory_bound import log_p_fail_bound as log_p_fail_bound
 from ._memory_design import design_memory as design_memory
+from ._patterns import best_pattern as best_pattern
+from ._patterns import floored_log_weights as floored_log_weights
+from ._patterns import pattern_frames as pattern_frames
+from ._sampling import memory_circuit as memory_circuit
 from ._sampling import sample_p_fail as sample_p_fail

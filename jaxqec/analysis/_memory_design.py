@@ -9,21 +9,20 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec.analysis._memory_bound import log_bounds, waiting_weight
-from jaxqec.analysis._patterns import floored_log_weights, search_patterns
+from jaxqec.analysis._patterns import floored_log_weights, pattern_frames, search_patterns
 from jaxqec.analysis._sampling import Budget, SampledRate, sample
 from jaxqec.analysis._shots import ShotPool
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code, chequerboard
 from jaxqec.decoders import Decoder, find_decoder
-from jaxqec.geometry import gate_names, nearest_permutation, unitary
-from jaxqec.noise import Channel, checked
+from jaxqec.geometry import gate_names, unitary
+from jaxqec.noise import Channel, for_each_qubit
 
 if TYPE_CHECKING:
     import stim
 
 _FINALISTS = 4
 _FINEST_CHOICE = 0.03  # The relative error to which candidates are compared, at best.
-_SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,30 +57,17 @@ class _Candidate(NamedTuple):
     log_bound: float
 
 
-def _frames(channel: Channel, swapped: np.ndarray, cliffords: bool) -> np.ndarray:
-    """Return frames with the rarest error on Y, and the commonest on X, or on Z where `swapped`."""
-    shares = np.diagonal(channel.matrix, 0, 1, 2)
-    aligned = cliffords | (np.abs(channel.matrix - shares[:, None] * np.eye(3)).max((1, 2)) < 1e-12)
-    wanted = np.sort(shares)[:, [2, 0, 1]]
-    permuted = nearest_permutation(shares, np.where(swapped[:, None], wanted[:, ::-1], wanted))
-    _, middle, largest = np.moveaxis(np.linalg.eigh(channel.matrix)[1], -1, 0)
-    eigen = np.stack([largest, np.cross(middle, largest), middle], axis=1)
-    return np.where(
-        aligned[:, None, None], permuted, np.where(swapped[:, None, None], _SWAP @ eigen, eigen)
-    )
-
-
 def _candidates(
     unturned: Memory, channel: Channel, cliffords: bool, seed: int
 ) -> tuple[_Candidate, list[_Candidate], list[_Candidate]]:
     """Return the unturned code, the XZZX codes, and the designs with the lowest bounds."""
     code, waiting = unturned.code, float(waiting_weight(unturned.readout_error, unturned.rounds))
-    on_x = channel.rates(_frames(channel, np.zeros(code.n, bool), cliffords))
+    on_x = channel.rates(pattern_frames(channel.matrix, np.zeros(code.n, bool), cliffords))
     patterns, logicals = search_patterns(code, on_x, waiting, seed)
     board = chequerboard(code.hx, code.hz)
     boards = [] if board is None else [board, ~board]
     frames = [np.tile(np.eye(3), (code.n, 1, 1))]
-    frames += [_frames(channel, swapped, cliffords) for swapped in [*boards, *patterns]]
+    frames += [pattern_frames(channel.matrix, x, cliffords) for x in [*boards, *patterns]]
     rates = np.array([channel.rates(each) for each in frames])
     bounds = log_bounds(logicals, floored_log_weights(rates).swapaxes(1, 2), waiting)
     every = [
@@ -162,18 +148,8 @@ def design_memory(
         progress: Whether to show progress on standard error.
     """
     chosen = find_decoder(decoder, "shots")
-    code, (p, matrix) = (
-        chosen.accept(code, "shots"),
-        (np.asarray(x, np.float64) for x in checked(channel)),
-    )
-    if p.shape not in ((), (code.n,)):
-        raise ValueError(
-            f"expected one channel, or one for each of the {code.n} qubits of {code}, but the "
-            f"channels have shape {p.shape}"
-        )
-    if not 0 < p.max() <= 0.5:
-        raise ValueError(f"the largest p must be above 0 and at most 0.5, but is {p.max():g}")
-    channel = Channel(np.broadcast_to(p, code.n), np.broadcast_to(matrix, (code.n, 3, 3)))
+    code = chosen.accept(code, "shots")
+    channel = for_each_qubit(channel, code.n)
     memory = Memory.of(code, channel.rates(), readout_error, rounds)
     seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
     if shots == 0 and target_error is not None:

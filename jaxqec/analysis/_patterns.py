@@ -6,6 +6,7 @@ start on a convex curve, with one minimum, which is bent into the concave one as
 """
 
 import functools
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,12 +21,16 @@ from jaxqec.analysis._memory_bound import (
     Logicals,
     code_halves,
     log_bound,
+    log_bounds,
     log_weights,
     logical_errors,
     most_listed,
+    waiting_weight,
 )
 from jaxqec.analysis._walks import Walks
+from jaxqec.circuits import Memory
 from jaxqec.codes import Code, distinct_rows, light_logicals
+from jaxqec.geometry import nearest_permutation
 
 _STEPS = 200
 _LEARNING_RATE = 0.2
@@ -36,6 +41,7 @@ _WORK = 2e6  # Terms in one step, over all starts.
 _FEWEST_COLUMNS = 4
 _FLOOR = 1e-4  # Of a qubit's p. A rate of zero would hide every logical error through it.
 _RELISTINGS = 3
+_SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 
 
 @functools.partial(jax.jit, static_argnames="sampled")
@@ -76,6 +82,19 @@ def _descend(
     return jax.lax.scan(step, (start, optimiser.init(start)), schedule)[0][0]
 
 
+def pattern_frames(matrices: np.ndarray, swapped: np.ndarray, cliffords: bool) -> np.ndarray:
+    """Return frames with the rarest error on Y, and the commonest on X, or on Z where `swapped`."""
+    shares = np.diagonal(matrices, 0, 1, 2)
+    aligned = cliffords | (np.abs(matrices - shares[:, None] * np.eye(3)).max((1, 2)) < 1e-12)
+    wanted = np.sort(shares)[:, [2, 0, 1]]
+    permuted = nearest_permutation(shares, np.where(swapped[:, None], wanted[:, ::-1], wanted))
+    _, middle, largest = np.moveaxis(np.linalg.eigh(matrices)[1], -1, 0)
+    eigen = np.stack([largest, np.cross(middle, largest), middle], axis=1)
+    return np.where(
+        aligned[:, None, None], permuted, np.where(swapped[:, None, None], _SWAP @ eigen, eigen)
+    )
+
+
 def pattern_weights(choices: np.ndarray, swapped: np.ndarray) -> np.ndarray:
     """Return log-weights, shape (2, n, patterns), for patterns of shape (patterns, n)."""
     return np.where(swapped.T, choices[::-1, :, None], choices[:, :, None])
@@ -89,37 +108,49 @@ def floored_log_weights(rates: np.ndarray) -> np.ndarray:
 
 
 def search_patterns(
-    code: Code, rates: np.ndarray, waiting: float, seed: int
+    code: Code, rates: np.ndarray, waiting: float, seed: int | Sequence[int], starts: int = 0
 ) -> tuple[np.ndarray, Logicals]:
     """Return distinct patterns, a row each, and the logical errors that they were fitted to.
 
-    `rates` have each qubit's commonest error on X and its rarest on Y.
+    `rates` have each qubit's commonest error on X and its rarest on Y. A given number of `starts`
+    runs on one core; by default all the cores share as many as the code's size allows.
     """
     logicals, choices = logical_errors(code), floored_log_weights(rates)
     work, rng = sum(each.work for each in logicals), np.random.default_rng(seed)
     columns = max(len(getattr(each, "columns", [0])) for each in logicals)
-    starts = int(np.clip(_WORK // work // 2 * 2, _FEWEST_STARTS, _MOST_STARTS))
+    parts = 1 if starts else 2
+    starts = starts or int(np.clip(_WORK // work // 2 * 2, _FEWEST_STARTS, _MOST_STARTS))
     sampled = max(int(columns * min(_WORK / work / starts, 1)), _FEWEST_COLUMNS)
     # Near threshold the sum is ruled by long walks that overlap. Some starts discount those.
     discounted = choices[..., None] - np.linspace(0, 1, starts)[None, None]
 
     def descend(part: int, logits: np.ndarray) -> np.ndarray:
         with own_settings(double=True):
-            own = np.s_[..., part::2]
+            own = np.s_[..., part::parts]
             return np.asarray(_descend(logicals, discounted[own], waiting, logits[own], sampled))
 
     found = []
     for _ in range(_RELISTINGS if any(isinstance(each, Listed) for each in logicals) else 1):
         logits = rng.normal(size=(code.n, starts))
-        found += [
-            x.T > 0 for x in side_by_side([functools.partial(descend, x, logits) for x in (0, 1)])
-        ]
-        weights = pattern_weights(choices, np.concatenate(found[-2:]))
+        ends = side_by_side([functools.partial(descend, x, logits) for x in range(parts)])
+        found.append(np.hstack(ends).T > 0)
+        weights = pattern_weights(choices, found[-1])
         logicals = tuple(
             _relisted(each, half, part, code, rng) if isinstance(each, Listed) else each
             for each, half, part in zip(logicals, code_halves(code), weights, strict=True)
         )
     return distinct_rows(np.concatenate(found)), logicals
+
+
+def best_pattern(on_x: Memory, seed: Sequence[int], rival: np.ndarray) -> np.ndarray:
+    """Return the pattern with the lowest bound, of a short search's and the `rival`."""
+    # Rounded, so that the last bits of a belief cannot decide between mirror images.
+    rates = on_x.rates.astype(np.float32).astype(np.float64)
+    waiting = float(waiting_weight(float(np.float32(on_x.readout_error)), on_x.rounds))
+    found, logicals = search_patterns(on_x.code, rates, waiting, seed, len(_FIRST_POWERS))
+    patterns = np.vstack([rival, found])
+    weights = pattern_weights(floored_log_weights(rates), patterns)
+    return patterns[np.argmin(log_bounds(logicals, weights, waiting).round(6))]
 
 
 def _relisted(

@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from jaxqec._support import checks
 from jaxqec._support.console import printable
@@ -14,6 +14,9 @@ from jaxqec.analysis._shots import ShotPool
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code
 from jaxqec.decoders import Decoder, find_decoder
+
+if TYPE_CHECKING:
+    import stim
 
 MAX_SHOTS = 10**12
 _MOST_SHOTS_FOR_A_TARGET = 10**9
@@ -117,6 +120,17 @@ def sample(
             if shots >= needed:
                 break
     return SampledRate(shots, failures, time.perf_counter() - began, target)
+
+
+def memory_circuit(
+    code: Code, rates: Any, *, readout_error: float = 0.0, rounds: int | None = None
+) -> "stim.Circuit":
+    """Return the memory experiment that `sample_p_fail` samples, with the same arguments.
+
+    A shot has `rounds` + 1 layers of detectors, each with the X-type checks in row order and then
+    the Z-type ones. Its observables are `code.logicals`: the X operators, and then the Z ones.
+    """
+    return Memory.of(code, rates, readout_error, rounds).circuit()
 
 
 def sample_p_fail(

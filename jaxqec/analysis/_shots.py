@@ -8,7 +8,6 @@ import functools
 import itertools
 import pickle
 import time
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -16,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.machine import cores
-from jaxqec._support.workers import has_workers, start_workers
+from jaxqec._support.workers import pickled_for_workers, start_workers
 from jaxqec.circuits import Memory
 from jaxqec.decoders import Decoder
 
@@ -32,13 +31,7 @@ def _counter(memory: Memory, decoder: Decoder) -> Callable[[int, int], int]:
     def count(shots: int, seed: int) -> int:
         sampler = circuit.compile_detector_sampler(seed=seed)
         events, flips = sampler.sample(shots, separate_observables=True, bit_packed=True)
-        predicted = np.asarray(decode(events))
-        if predicted.shape != flips.shape:
-            raise ValueError(
-                f"the {decoder.name} decoder must return packed observables of shape "
-                f"{flips.shape}, but returned {predicted.shape}"
-            )
-        return int(np.count_nonzero((predicted != flips).any(1)))
+        return int(np.count_nonzero(decoder.mispredicts(decode, events, flips)))
 
     return count
 
@@ -81,7 +74,8 @@ class ShotPool(contextlib.AbstractContextManager):
         self, memory: Memory, decoder: Decoder, shots: int, seed: Sequence[int], is_exact: bool
     ) -> Iterator[tuple[int, int]]:
         """Yield each batch's shots and failures, in order. `is_exact` if all will be taken."""
-        batches, job = _batches(memory, decoder, shots, seed), _pickled(memory, decoder)
+        batches = _batches(memory, decoder, shots, seed)
+        job = pickled_for_workers((memory, decoder), f"the {decoder.name} decoder")
         is_large = is_exact and shots * memory.detectors * decoder.cost > 16 * _DETECTORS_PER_BATCH
         if job is None or (self._executor is None and not is_large):
             count = _counter(memory, decoder)
@@ -119,16 +113,3 @@ class ShotPool(contextlib.AbstractContextManager):
         if self._executor is None:
             self._executor = start_workers(cores())
         return self._executor
-
-
-def _pickled(memory: Memory, decoder: Decoder) -> bytes | None:
-    """Return the job for a worker; None if the work must stay in this process."""
-    import cloudpickle
-
-    if not has_workers():
-        return None
-    try:
-        return cloudpickle.dumps((memory, decoder))
-    except (pickle.PicklingError, TypeError) as error:
-        warnings.warn(f"the {decoder.name} decoder runs on one core: {error}", stacklevel=1)
-        return None

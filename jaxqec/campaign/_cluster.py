@@ -10,7 +10,6 @@ from concurrent.futures import CancelledError
 from typing import Any
 
 from jaxqec.campaign import _worker
-from jaxqec.engine import Plan, Problem, batch_size
 from jaxqec.results import Batch
 
 _MUST_MATCH = ("jaxqec", "jax", "jaxlib")
@@ -66,8 +65,8 @@ def _explained() -> Iterator[None]:
 class ClusterRunner:
     """The counterpart of `Runner` for a `distributed.Client`. Dask reruns a lost batch."""
 
-    def __init__(self, problem: Problem, client: Any) -> None:
-        self._problem, self._client = problem, client
+    def __init__(self, problem: Any, client: Any, work: _worker.Work) -> None:
+        self._problem, self._client, self._work = problem, client, work
         self._versions = {name: _worker.libraries()[name] for name in _MUST_MATCH}
         self._task = _self_contained_task()
         self._counted: tuple[float, dict[str, int]] = (-math.inf, {})
@@ -76,10 +75,10 @@ class ClusterRunner:
             while not self._threads():
                 time.sleep(_SECONDS_PER_COUNT)
             warming = [
-                self._submit(_worker.warm_up, workers=[worker], allow_other_workers=True)
+                self._submit(work.warm_up, workers=[worker], allow_other_workers=True)
                 for worker in self._threads()
             ]
-            self._lanes = min(client.gather(warming), key=lambda lanes: lanes[1])
+            self._sizes = min(client.gather(warming), key=lambda sizes: sizes[1])
 
     @property
     def workers(self) -> int:
@@ -103,11 +102,7 @@ class ClusterRunner:
         return self._client.submit(self._task, self._versions, call, pure=False, **options)
 
     def run(
-        self,
-        seed: int,
-        spans: Sequence[range],
-        plans: dict[str, Plan],
-        report: Callable[[int], None],
+        self, seed: int, spans: Sequence[range], report: Callable[[int], None]
     ) -> Iterator[Batch]:
         """Yield each batch as it finishes. Closing the iterator stops the workers promptly.
 
@@ -121,8 +116,8 @@ class ClusterRunner:
             with _explained():
                 while waiting or pending:
                     while waiting and len(pending) < _BATCHES_PER_THREAD * self.workers:
-                        span = self._cut(waiting, plans)
-                        pending[self._submit(_worker.run_batch, seed, span)] = span
+                        span = self._cut(waiting)
+                        pending[self._submit(_worker.run_batch, self._work, seed, span)] = span
                     with contextlib.suppress(TimeoutError), self._client.as_current():
                         wait(list(pending), _SECONDS_PER_COUNT, "FIRST_COMPLETED")
                     self._threads()
@@ -140,11 +135,11 @@ class ClusterRunner:
             for future in pending:
                 future.release()
 
-    def _cut(self, waiting: deque[range], plans: dict[str, Plan]) -> range:
+    def _cut(self, waiting: deque[range]) -> range:
         """Take the next batch, and leave most of the trials for whoever is free later."""
-        lanes, capacity = self._lanes
+        fewest, most = self._sizes
         share = math.ceil(sum(map(len, waiting)) / (4 * self.workers))
-        size = min(batch_size(plans, lanes, capacity), max(share, lanes))
+        size = min(most, max(share, fewest))
         span = waiting.popleft()
         if span[size:]:
             waiting.appendleft(span[size:])

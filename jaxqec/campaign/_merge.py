@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqec._support.files import PathLike
 from jaxqec.campaign._store import Store
-from jaxqec.results import Baselines, Batch, Result, problem_key
+from jaxqec.results import Baselines, Batch, MemoryResult, Result, is_memory, problem_key
 
 
 def gaps(spans: Iterable[range], stop: int) -> list[range]:
@@ -40,7 +40,7 @@ def assemble(
     by_seed: dict[int, list[Batch]],
     baselines: Baselines,
     compile_seconds: float,
-) -> Result:
+) -> Result | MemoryResult:
     """Return the result of trimmed batches."""
     seeded = [(seed, batch) for seed in sorted(by_seed) for batch in by_seed[seed]]
     batches = [batch for _, batch in seeded]
@@ -51,6 +51,10 @@ def assemble(
     columns["seeds"] = np.concatenate([np.full(len(x.span), seed, np.int64) for seed, x in seeded])
     device = " + ".join(sorted({batch.device for batch in batches}))
     seconds = sum(batch.seconds for batch in batches)
+    if is_memory(problem):
+        each = np.concatenate([np.full(len(x.span), x.seconds / len(x.span)) for x in batches])
+        columns["seconds_sampling"] = each * columns.pop("sampling_share")
+        return MemoryResult(problem, seconds, compile_seconds, device, columns)
     return Result(problem, seconds, compile_seconds, device, columns, baselines)
 
 
@@ -59,8 +63,8 @@ def stored_baselines(run: dict[str, Any]) -> Baselines:
     return Baselines(run["static_lifetime"], run["oracle_lifetime"])
 
 
-def load_results(*directories: PathLike) -> list[Result]:
-    """Return one result for each problem stored in these directories.
+def load_results(*directories: PathLike) -> list[Any]:
+    """Return a `Result` or a `MemoryResult` for each problem stored in these directories.
 
     Different seeds add up, and a trial that is stored twice counts once. Of an interrupted
     run only the trials before its first gap count, because later ones finished by being short.

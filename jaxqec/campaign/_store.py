@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqec._support.files import PARTIAL_SUFFIX, PathLike, atomic_write, read_arrays
 from jaxqec.campaign._lock import sole_writer
-from jaxqec.results import Baselines, Batch, problem_key
+from jaxqec.results import ARMS, Baselines, Batch, curve_edges, is_memory, problem_key
 
 FORMAT, FORMAT_VERSION = "jaxqec-runs", 1
 _MANIFEST = "manifest.json"
@@ -105,13 +105,12 @@ class Store:
         run = self.runs().get(key)
         if run is None:
             return [], []
-        simulated = [f"{x}_lifetimes" for x in ("static", "oracle") if run[f"{x}_lifetime"] is None]
-        batches, lost = [], []
+        batches, lost, shapes = [], [], _column_shapes(run)
         for path in sorted((self.directory / key).glob("*.npz")):
             if match := re.fullmatch(r"(\d{9})-(\d{9})\.npz", path.name):
                 span = range(int(match[1]), int(match[2]))
                 try:
-                    batches.append(_read_shard(path, key, span, [*_COLUMNS, *simulated]))
+                    batches.append(_read_shard(path, key, span, shapes))
                 except ValueError as error:
                     lost.append(span)
                     fate = "will be run again" if repair else "are left out until the run resumes"
@@ -121,12 +120,21 @@ class Store:
         return batches, lost
 
 
-def _read_shard(path: Path, key: str, span: range, names: list[str]) -> Batch:
+def _column_shapes(run: dict[str, Any]) -> dict[str, tuple[int, ...]]:
+    """Return the shape of one trial's entry in each of a run's columns."""
+    if is_memory(problem := run["problem"]):
+        stretches = len(curve_edges(problem["shots"], problem["block"]))
+        return {"failures": (len(ARMS), stretches), "sampling_share": ()}
+    simulated = [f"{x}_lifetimes" for x in ("static", "oracle") if run[f"{x}_lifetime"] is None]
+    return dict.fromkeys([*_COLUMNS, *simulated], ())
+
+
+def _read_shard(path: Path, key: str, span: range, shapes: dict[str, tuple[int, ...]]) -> Batch:
     arrays = read_arrays(path)
-    if missing := {*names, "indices", "run", "seconds", "device"} - set(arrays):
+    if missing := {*shapes, "indices", "run", "seconds", "device"} - set(arrays):
         raise ValueError(f"{path} lacks {', '.join(sorted(missing))}")
-    fits = all(arrays[name].shape == (len(span),) for name in [*names, "indices"])
+    fits = all(arrays[name].shape == (len(span), *shape) for name, shape in shapes.items())
     if not fits or str(arrays["run"]) != key or not np.array_equal(arrays["indices"], span):
         raise ValueError(f"{path} holds other trials than its place and name say")
-    columns = {name: arrays[name] for name in names}
+    columns = {name: arrays[name] for name in shapes}
     return Batch(span, columns, float(arrays["seconds"]), str(arrays["device"]))

@@ -3,19 +3,32 @@
 import functools
 import itertools
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxqec.engine import Problem, Runner, Stopped, plans_for
+from jaxqec.engine import (
+    MemoryProblem,
+    Problem,
+    Runner,
+    Stopped,
+    batch_size,
+    memory_batch,
+    memory_lanes,
+    plans_for,
+    warm_up_memory,
+)
 from jaxqec.results import Batch
+
+_MEMORY_LANES = 2  # Few, so that a small run spreads over a large cluster.
 
 _compiling = threading.Lock()
 _turn = itertools.count()
 
 
-def libraries() -> dict[str, str]:
+def libraries(samples_shots: bool = False) -> dict[str, str]:
     """Return the versions of the code that computes trials in this process."""
     from importlib import metadata
 
@@ -24,7 +37,8 @@ def libraries() -> dict[str, str]:
     import jaxqec
 
     loaded = {module.__name__: module.__version__ for module in (jaxqec, jax, jaxlib, np)}
-    return loaded | {"optax": metadata.version("optax")}  # Importing it is slow.
+    others = ["optax", *["stim", "pymatching", "ldpc"] * samples_shots]  # Slow to import.
+    return loaded | {x: y.version for x in others for y in metadata.distributions(name=x)}
 
 
 @functools.lru_cache(maxsize=32)
@@ -37,12 +51,42 @@ def _prepare(problem: Problem) -> list[Runner]:
         return [_runner(problem, device) for device in jax.local_devices()]
 
 
-def warm_up(problem: Problem) -> tuple[int, int]:
-    """Compile, and return the number of lanes and the most trials that a batch may hold."""
-    return _prepare(problem)[0].lanes
+def _warm_up(problem: Problem) -> tuple[int, int]:
+    lanes, capacity = _prepare(problem)[0].lanes
+    return lanes, batch_size(plans_for(problem), lanes, capacity)
 
 
-def run_batch(problem: Problem, seed: int, span: range) -> tuple[Batch, dict[str, str]] | None:
+def _batch(problem: Problem, seed: int, span: range, report: Callable) -> Batch:
+    runners = _prepare(problem)
+    (batch,) = runners[next(_turn) % len(runners)].batches(seed, [span], report)
+    return batch
+
+
+def _warm_up_memory(problem: MemoryProblem) -> tuple[int, int]:
+    lanes = memory_lanes(problem, _MEMORY_LANES, 1)
+    with _compiling:
+        warm_up_memory(problem, lanes)
+    return lanes, lanes
+
+
+def _memory_batch(problem: MemoryProblem, seed: int, span: range, report: Callable) -> Batch:
+    return memory_batch(problem, memory_lanes(problem, _MEMORY_LANES, 1), seed, span, report)
+
+
+class Work(NamedTuple):
+    """How a worker runs one kind of problem."""
+
+    warm_up: Callable  # Compiles, and returns the fewest and the most trials for a batch.
+    batch: Callable
+    samples_shots: bool
+
+
+TRIALS, MEMORY = Work(_warm_up, _batch, False), Work(_warm_up_memory, _memory_batch, True)
+
+
+def run_batch(
+    problem: Any, work: Work, seed: int, span: range
+) -> tuple[Batch, dict[str, str]] | None:
     """Use one thread and one device; Dask runs as many of these as the worker has threads."""
     from distributed import get_worker
 
@@ -54,9 +98,7 @@ def run_batch(problem: Problem, seed: int, span: range) -> tuple[Batch, dict[str
         if task.state == "cancelled":
             raise Stopped
 
-    runners = _prepare(problem)
     try:
-        (batch,) = runners[next(_turn) % len(runners)].batches(seed, [span], stop_if_cancelled)
+        return work.batch(problem, seed, span, stop_if_cancelled), libraries(work.samples_shots)
     except Stopped:
         return None
-    return batch, libraries()

@@ -25,10 +25,11 @@ def halves(memory: Memory) -> list[Half]:
     layers = np.arange(memory.detectors).reshape(rounds + 1, -1)
     now, after = sparse.eye_array(rounds + 1, rounds), sparse.eye_array(rounds + 1, rounds, k=-1)
     found = []
-    for rows, logicals, flip, detectors in zip(
+    for rows, logicals, flip, misread, detectors in zip(
         (code.hx, code.hz),
         code.logicals,
         (z + y, x + y),
+        np.split(np.broadcast_to(memory.readout_error, layers.shape[1]), [len(code.hx)]),
         np.hsplit(layers, [len(code.hx)]),
         strict=True,
     ):
@@ -38,7 +39,7 @@ def halves(memory: Memory) -> list[Half]:
             sparse.kron(now + after, sparse.eye_array(len(rows))),
         ]
         effects = [*[sparse.csr_array(logicals)] * rounds, sparse.csr_array((code.k, readouts))]
-        probabilities = np.r_[np.tile(flip, rounds), np.full(readouts, memory.readout_error)]
+        probabilities = np.r_[np.tile(flip, rounds), np.tile(misread, rounds)]
         possible = np.flatnonzero(probabilities)
         kept = [
             sparse.csr_matrix(sparse.hstack(x, "csc", np.uint8)[:, possible])

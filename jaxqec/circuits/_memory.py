@@ -1,5 +1,6 @@
 """The memory experiment: noisy rounds of checks, between two perfect ones."""
 
+import functools
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -36,7 +37,7 @@ class Memory:
 
     code: Code
     rates: np.ndarray  # Shape (n, 3).
-    readout_error: float
+    readout_error: Any  # One for all the checks, or one for each.
     rounds: int
 
     @staticmethod
@@ -61,66 +62,71 @@ class Memory:
         """The number of detectors in a shot."""
         return (self.rounds + 1) * (len(self.code.hx) + len(self.code.hz))
 
+    @functools.cached_property
     def text(self) -> str:
-        """Return the circuit, with every digit of the rates."""
+        """The circuit, with every digit of the rates."""
         code = self.code
-        products = [_product(a, row) for a, h in (("X", code.hx), ("Z", code.hz)) for row in h]
-        # A noiseless partner for each logical qubit lets both its operators be read in one shot.
-        logicals = "MPP " + " ".join(
-            f"{_product(letter, row)}*{letter}{code.n + index}"
-            for letter, rows in zip("XZ", code.logicals, strict=True)
-            for index, row in enumerate(rows)
+        before, products, after = _fixed_text(self.code, self.rounds)
+        channels = (
+            f"    PAULI_CHANNEL_1({x!r}, {y!r}, {z!r}) {qubit}"
+            for qubit, (x, y, z) in enumerate(self.rates.tolist())
         )
-        width, places = len(products), layout(code)
-
-        def measure(flip: float) -> list[str]:
-            noise = f"({flip!r})" if flip else ""
-            return [f"MPP{noise} {x}" if x else f"MPAD{noise} 0" for x in products]
-
-        detectors = [
-            f"DETECTOR({i}, 0) rec[{i - width}] rec[{i - 2 * width}]" for i in range(width)
-        ]
-        one_round = [
-            *(
-                f"PAULI_CHANNEL_1({x!r}, {y!r}, {z!r}) {qubit}"
-                for qubit, (x, y, z) in enumerate(self.rates.tolist())
-            ),
-            *measure(self.readout_error),
-            *detectors,
-            "SHIFT_COORDS(0, 1)",
-            "TICK",
-        ]
-        first = -(self.rounds + 2) * width - 4 * code.k
-        lines = [
-            *(
-                f"QUBIT_COORDS({x:g}, {y:g}) {i}"
-                for i, (x, y) in enumerate([] if places is None else places)
-            ),
-            logicals,
-            *measure(0),
-            "TICK",
-            f"REPEAT {self.rounds} {{",
-            *(f"    {line}" for line in one_round),
-            "}",
-            *measure(0),
-            *detectors,
-            logicals,
-            *(
-                f"OBSERVABLE_INCLUDE({i}) rec[{i - 2 * code.k}] rec[{first + i}]"
-                for i in range(2 * code.k)
-            ),
-        ]
-        return "\n".join([*lines, ""])
+        results = (f"    {line}" for line in _measured(products, self.readout_error))
+        return "\n".join([before, *channels, *results, after])
 
     def circuit(self) -> "stim.Circuit":
         """Return the experiment for Stim."""
         import stim
 
-        return stim.Circuit(self.text())
+        return stim.Circuit(self.text)
 
     def error_model(self) -> "stim.DetectorErrorModel":
         """Return what sinter gives a decoder: Stim's model, in graph-like parts if possible."""
         return model_of(self.circuit())
+
+
+@functools.lru_cache(maxsize=4)
+def _fixed_text(code: Code, rounds: int) -> tuple[str, list[str], str]:
+    """Return the text before the noise, each check's operator, and the text after the noise."""
+    products = [_product(a, row) for a, h in (("X", code.hx), ("Z", code.hz)) for row in h]
+    # A noiseless partner for each logical qubit lets both its operators be read in one shot.
+    logicals = "MPP " + " ".join(
+        f"{_product(letter, row)}*{letter}{code.n + index}"
+        for letter, rows in zip("XZ", code.logicals, strict=True)
+        for index, row in enumerate(rows)
+    )
+    width, places = len(products), layout(code)
+    detectors = [f"DETECTOR({i}, 0) rec[{i - width}] rec[{i - 2 * width}]" for i in range(width)]
+    first = -(rounds + 2) * width - 4 * code.k
+    before = [
+        *(
+            f"QUBIT_COORDS({x:g}, {y:g}) {i}"
+            for i, (x, y) in enumerate([] if places is None else places)
+        ),
+        logicals,
+        *_measured(products, 0),
+        "TICK",
+        f"REPEAT {rounds} {{",
+    ]
+    after = [
+        *(f"    {line}" for line in [*detectors, "SHIFT_COORDS(0, 1)", "TICK"]),
+        "}",
+        *_measured(products, 0),
+        *detectors,
+        logicals,
+        *(
+            f"OBSERVABLE_INCLUDE({i}) rec[{i - 2 * code.k}] rec[{first + i}]"
+            for i in range(2 * code.k)
+        ),
+        "",
+    ]
+    return "\n".join(before), products, "\n".join(after)
+
+
+def _measured(products: list[str], flips: Any) -> list[str]:
+    noises = [f"({x!r})" if x else "" for x in np.broadcast_to(flips, len(products)).tolist()]
+    pairs = zip(noises, products, strict=True)
+    return [f"MPP{noise} {x}" if x else f"MPAD{noise} 0" for noise, x in pairs]
 
 
 def _product(letter: str, row: np.ndarray) -> str:

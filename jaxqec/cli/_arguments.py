@@ -65,22 +65,22 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"jaxqec {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str, takes_code: bool = True) -> Any:
+    def command(name: str, purpose: str, code: str | None = "15,1,7/3") -> Any:
         sub = commands.add_parser(
             name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
         )
         sub.add_argument("--json", action="store_true", help="print one JSON object a line")
-        if takes_code:
-            _add_code(sub.add_argument_group("the code").add_argument)
+        if code:
+            _add_code(sub.add_argument_group("the code").add_argument, code)
         return sub.add_argument
 
     _add_run(command("run", "run trials; with no flags, the paper's main experiment"))
 
-    add = command("report", "summarise and merge stored runs", takes_code=False)
+    add = command("report", "summarise and merge stored runs", code=None)
     add("directories", nargs="+", metavar="DIR")
     add("--csv", metavar="FILE", help="write a row for each trial")
     add("--sinter", metavar="FILE", help="write sinter's statistics")
-    add("--plot", metavar="FILE", help="plot lifetimes and survival curves")
+    add("--plot", metavar="FILE", help="plot lifetimes and survival, or learning curves")
 
     add = command("pfail", "give the failure rate: exact for a cycle, or sampled for a memory")
     add("--rates", type=float, nargs=3, required=True, metavar=("PX", "PY", "PZ"))
@@ -89,15 +89,7 @@ def parser() -> argparse.ArgumentParser:
     add = command("design", "find the frames that minimise the failure rate")
     add("--p", type=float, help="the error probability of a qubit in a cycle")
     _add_eccentricities(add)
-    add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us, or Qiskit's JSON")
-    add(
-        "--qubits",
-        type=qubit_list,
-        nargs="+",
-        metavar="0-14,20",
-        help="the chip's, in the code's order",
-    )
-    add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
+    _add_chip(add)
     _add_memory(add)
     add(
         "--cliffords", action="store_true", help="only permute the axes, and name each qubit's gate"
@@ -112,7 +104,9 @@ def parser() -> argparse.ArgumentParser:
     _add_record(add)
     add("--frames", metavar="FILE", help="each cycle's frame, as .npy or CSV (default: identity)")
 
-    _add_learn(command("learn", "learn a device's error model from detection events", False))
+    _add_learn(command("learn", "learn a device's error model from detection events", None))
+    purpose = "learn, turn and decode in a closed loop, on simulated devices with noisy checks"
+    _add_closed_loop(command("memory", purpose, "surface-5x5"))
     return top
 
 
@@ -140,16 +134,21 @@ def _add_learn(add: Any) -> None:
     add("--plot", metavar="FILE", help="draw the device with its error rates")
 
 
-def _add_code(add: Any) -> None:
+def _add_code(add: Any, default: str) -> None:
     add(
         "--code",
         help="n,k,dx/dz or [[n,k,d]]; or reed-muller-15, bch-31, golay-23, steane-7, "
         "bb-72, bb-144, surface-DXxDZ, toric-D; or a file of JSON or Pauli strings "
-        "(default: 15,1,7/3)",
+        f"(default: {default})",
     )
     add("--hx", metavar="FILE", help="the X-type checks")
     add("--hz", metavar="FILE", help="the Z-type checks")
     add("--distances", type=int, nargs=2, metavar=("DX", "DZ"), help="where too costly to compute")
+
+
+def _add_rounds(add: Any) -> None:
+    add("--readout-error", type=float, metavar="Q", help="of each check's result (default: 0)")
+    add("--rounds", type=count, metavar="R", help="default: 1 if Q is 0, else the smaller distance")
 
 
 def _add_memory(add: Any) -> None:
@@ -159,8 +158,7 @@ def _add_memory(add: Any) -> None:
         default="counting",
         help="matching and bposd decode a sampled memory experiment (default: counting)",
     )
-    add("--readout-error", type=float, metavar="Q", help="of each check's result (default: 0)")
-    add("--rounds", type=count, metavar="R", help="default: 1 if Q is 0, else the smaller distance")
+    _add_rounds(add)
     add("--shots", type=count, help="the most to take for a rate; design takes 0, for none")
     add("--target-error", type=float, help="stop at this relative error (default: 0.05, if quick)")
     add("--seed", type=count, help="default: 0")
@@ -176,18 +174,54 @@ def _add_eccentricities(add: Any) -> None:
     )
 
 
-def _add_run(add: Any) -> None:
+def _add_chip(add: Any) -> None:
+    add("--calibration", metavar="FILE", help="a table of qubit, t1_us and t2_us, or Qiskit's JSON")
+    add(
+        "--qubits",
+        type=qubit_list,
+        nargs="+",
+        metavar="0-14,20",
+        help="the chip's, in the code's order",
+    )
+    add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
+
+
+def _add_noise(add: Any) -> None:
     add("--noise", choices=parts.names("noise"), default="oriented")
     add("--p", type=float, nargs="+", default=[1e-2], help="error probabilities (default: 0.01)")
     _add_eccentricities(add)
     add("--drift", type=float, metavar="VARIANCE", help="of the orientation, per cycle")
-    add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
     add(
         "--per-qubit",
         action="store_true",
         default=None,
         help="give each qubit its own channel, filter and frame",
     )
+
+
+def _add_trials(add: Any, trials: int) -> None:
+    add("--trials", type=count, default=trials, help=f"default: {trials}")
+    add("--seed", type=count, default=0, help="default: 0")
+    add("--target-error", type=float, help="add trials until the relative error is this small")
+    add("--out", metavar="DIR", help="store the trials here, and resume from here")
+    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+
+
+def _add_closed_loop(add: Any) -> None:
+    _add_noise(add)
+    _add_chip(add)
+    add("--decoder", choices=parts.names("decoder"), default="matching", help="default: matching")
+    _add_rounds(add)
+    add("--shots", type=count, help="for each trial, which is one device (default: 64 blocks)")
+    add("--block", type=count, help="shots between updates (default: 200, or 1,000 rounds if more)")
+    add("--cliffords", action="store_true", help="only permute the axes")
+    _add_trials(add, 32)
+    add("--plot", metavar="FILE", help="plot the learning curves")
+
+
+def _add_run(add: Any) -> None:
+    _add_noise(add)
+    add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
     add(
         "--estimator",
         choices=parts.names("estimator"),
@@ -199,10 +233,6 @@ def _add_run(add: Any) -> None:
     add("--temperature", type=float, help="of the thompson policy")
     add("--points", type=count, metavar="N", help="grid points, angle cells or particles")
     add("--decoder", choices=parts.names("decoder"), default="counting")
-    add("--trials", type=count, default=1000, help="default: 1000")
-    add("--seed", type=count, default=0, help="default: 0")
     add("--max-cycles", type=count, help="censor a trial that lives this long")
-    add("--target-error", type=float, help="add trials until the relative error is this small")
-    add("--out", metavar="DIR", help="store the trials here, and resume from here")
-    add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
+    _add_trials(add, 1000)
     add("--plot", metavar="FILE", help="plot lifetimes and survival curves")

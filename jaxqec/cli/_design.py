@@ -10,6 +10,7 @@ from jaxqec._support import checks
 from jaxqec._support.files import atomic_write
 from jaxqec.analysis import design_frames, design_memory
 from jaxqec.circuits import Memory, checked_rounds
+from jaxqec.cli._noise import chip_from
 from jaxqec.cli._shared import (
     FIGURE_FORMATS,
     MEMORY_FLAGS,
@@ -26,7 +27,6 @@ from jaxqec.cli._shared import (
 )
 from jaxqec.codes import Code
 from jaxqec.geometry import gate_names, unitary
-from jaxqec.io import idle_channel, read_chip
 from jaxqec.noise import Channel, OrientedNoise
 
 
@@ -40,18 +40,7 @@ def _channel(arguments: Namespace, n: int) -> tuple[Channel, list[str]]:
         return Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
     if arguments.cycle_time is None or arguments.p is not None or arguments.eccentricities:
         raise ValueError("--calibration needs --cycle-time, and takes no --p or --eccentricities")
-    chip, qubits = read_chip(arguments.calibration), arguments.qubits
-    if qubits is None and len(chip) != n:
-        raise ValueError(
-            f"{arguments.calibration} has {len(chip)} rows, but the code has {n} qubits"
-            + f"; choose them with --qubits, such as --qubits 0-{n - 1}" * (len(chip) > n)
-        )
-    channel, notes = idle_channel(
-        chip, arguments.cycle_time, sorted(chip) if qubits is None else qubits
-    )
-    if len(channel.p) != n:
-        raise ValueError(f"--qubits names {len(channel.p)} qubits, but the code has {n}")
-    return channel, notes
+    return chip_from(arguments, n)
 
 
 class _Report(NamedTuple):
@@ -165,4 +154,4 @@ def _write_circuit(path: str, memory: Memory, gates: list[str] | None) -> None:
     remarks = [f"A memory experiment on {memory.code}. Each qubit's rates are those in its frame."]
     remarks += [f"{name}: qubits {x}" for name, x in _gate_lines(gates or []).items()]
     with atomic_write(path, "w") as file:
-        file.write(textwrap.indent("\n".join(remarks), "# ") + "\n" + memory.text())
+        file.write(textwrap.indent("\n".join(remarks), "# ") + "\n" + memory.text)

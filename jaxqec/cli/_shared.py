@@ -20,10 +20,12 @@ MEMORY_FLAGS, SAMPLING_FLAGS = ("readout_error", "rounds"), ("shots", "target_er
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 
-def code_from(arguments: Namespace, needs_distances: bool = True) -> Code:
+def code_from(
+    arguments: Namespace, needs_distances: bool = True, default: str = "15,1,7/3"
+) -> Code:
     """Return the code that the flags name. Distances that are not needed may be mere guesses."""
     if arguments.hx is None and arguments.hz is None:
-        name = "15,1,7/3" if arguments.code is None else arguments.code
+        name = default if arguments.code is None else arguments.code
         if is_code_name(name) or not (os.path.exists(name) or re.search(r"\.[a-zA-Z]+$", name)):
             if arguments.distances:
                 raise ValueError("--distances goes with a code from files")
@@ -116,6 +118,12 @@ def check_output(
         raise ValueError(f"cannot write {path}: it is a directory")
     if not folder_will_exist and not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise ValueError(f"cannot write {path}: {target.parent} is not a writable directory")
+
+
+def check_plot_beside_runs(arguments: Namespace) -> None:
+    """Check `--plot`, which may lie in the directory that `--out` will make."""
+    in_out = arguments.plot and arguments.out and Path(arguments.plot).parent == Path(arguments.out)
+    check_output(arguments.plot, FIGURE_FORMATS, folder_will_exist=bool(in_out))
 
 
 def save_figure(figure: Any, path: str) -> None:

@@ -39,9 +39,10 @@ def conclude(results: Sequence[Result], references: Sequence[Result], as_json: b
         print(*lines, sep="\n")
 
 
-def plot_results(results: Sequence[Result], path: str | None) -> None:
+def plot_results(results: Sequence[Any], path: str | None) -> None:
     """Draw the results, if a path is given."""
     if path is not None:
         from jaxqec import plot
 
-        save_figure(plot.summary(results), path)
+        draw: Any = plot.summary if isinstance(results[0], Result) else plot.learning_curves
+        save_figure(draw(results), path)

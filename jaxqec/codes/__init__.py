@@ -4,6 +4,7 @@ from jaxqec.codes._binary import independent_rows, multiply, pack, sums_by_weigh
 from jaxqec.codes._code import (
     Code,
     UnknownDistance,
+    as_code,
     attach_checks,
     has_checks,
     is_code_name,

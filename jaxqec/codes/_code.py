@@ -179,6 +179,13 @@ def attach_checks(code: Code, hx: Any, hz: Any, *, distances_known: bool = False
     return code
 
 
+def as_code(code: Code | str) -> Code:
+    """Return a user's code, which may be a name."""
+    if not isinstance(code, Code | str):
+        raise ValueError(f"code must be a jaxqec.Code or a code's name, but is {code!r}")
+    return Code.parse(code) if isinstance(code, str) else code
+
+
 def with_own_checks(code: Code) -> Code:
     """Return a code that holds its checks, even if `code` only borrows them."""
     return attach_checks(dataclasses.replace(code), code.hx, code.hz)

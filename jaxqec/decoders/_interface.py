@@ -66,6 +66,16 @@ class Decoder:
         """Return the same for any `stim.DetectorErrorModel`."""
         raise self._lacks("shots")
 
+    def mispredicts(self, decode: Callable, events: np.ndarray, flips: np.ndarray) -> np.ndarray:
+        """Return whether a compiled decoder fails on each of these packed shots."""
+        predicted = np.asarray(decode(events))
+        if predicted.shape != flips.shape:
+            raise ValueError(
+                f"the {self.name} decoder must return packed observables of shape {flips.shape}, "
+                f"but returned {predicted.shape}"
+            )
+        return (predicted != flips).any(1)
+
     def _lacks(self, use: str) -> TypeError:
         return TypeError(f"the {self.name} decoder has no {use!r} among its uses")
 
@@ -89,7 +99,7 @@ def find_decoder(decoder: Any, use: str) -> Decoder:
         samples = isinstance(decoder, Decoder) and "shots" in decoder.uses
         raise ValueError(
             f"decoder must be one of {choices}, but is {given!r}"
-            + ", which is for `pfail` and `design` (in Python, sample_p_fail and design_memory)"
-            * samples
+            + ", which is for `pfail`, `design` and `memory` (in Python, sample_p_fail, "
+            "design_memory and simulate_memory)" * samples
         )
     return decoder

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support import parts
+from jaxqec.codes import Code
 from jaxqec.engine._problem import Problem
 from jaxqec.filters import Filter, Prior
 from jaxqec.steering import uses_eigenframe
@@ -34,17 +35,21 @@ def describe_part(part: Any) -> Any:
     return described if revision == 1 else described | {"revision": revision}
 
 
+def describe_code(code: Code, with_checks: bool) -> dict[str, Any]:
+    """Return a code as JSON values."""
+    described: dict[str, Any] = {x: getattr(code, x) for x in ("n", "k", "dx", "dz")}
+    for name in ("hx", "hz") * with_checks:
+        described[name] = ["".join(map(str, row)) for row in getattr(code, name)]
+    return described
+
+
 def describe(problem: Problem) -> dict[str, Any]:
     """Return the whole problem as JSON values.
 
     Stored runs are found by this, so a new key may appear only where the trials are new.
     """
-    code: dict[str, Any] = {x: getattr(problem.code, x) for x in ("n", "k", "dx", "dz")}
-    if not problem.decoder.counts_only:
-        for name in ("hx", "hz"):
-            code[name] = ["".join(map(str, row)) for row in getattr(problem.code, name)]
     described = {
-        "code": code,
+        "code": describe_code(problem.code, with_checks=not problem.decoder.counts_only),
         "p": float(np.mean(problem.noise.p)),
         "drift": float(problem.noise.drift),
         "noise": describe_part(problem.noise),

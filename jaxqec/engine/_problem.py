@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxqec._support import checks
-from jaxqec.codes import Code
+from jaxqec.codes import Code, as_code
 from jaxqec.decoders import COUNTING, Decoder, find_decoder
 from jaxqec.filters import AngleGrid, BlochGrid, Filter, Static, never_turns
 from jaxqec.noise import DephasingNoise, GivenNoise, Noise, OrientedNoise
@@ -94,10 +94,8 @@ def make_problem(
     precision: str = "float32",
 ) -> Problem:
     """Check the arguments of `simulate`, without compiling anything."""
-    code = Code.parse(code) if isinstance(code, str) else code
-    if not isinstance(code, Code):
-        raise ValueError(f"code must be a jaxqec.Code or a code's name, but is {code!r}")
-    _check_noise(noise, code)
+    code = as_code(code)
+    check_noise(noise, code)
     if estimator is None:
         estimator = paper_grid(noise)()
     if not isinstance(estimator, Filter | Oracle):
@@ -123,17 +121,22 @@ def make_problem(
     checks.one_of("precision", precision, ("float32", "float64"))
     paper_rule = keeps_paper_rule(code, estimator, policy)
     problem = Problem(code, noise, estimator, policy, chosen, per_qubit, cap, precision, paper_rule)
+    _check_hashable(problem)
+    return problem
+
+
+def _check_hashable(part: object) -> None:
     try:
-        hash(problem)
+        hash(part)
     except TypeError as error:
         raise ValueError(
             f"noise models, filters and policies must be hashable ({error}); "
             "use @dataclass(frozen=True), with tuples in place of lists and arrays"
         ) from None
-    return problem
 
 
-def _check_noise(noise: Noise, code: Code) -> None:
+def check_noise(noise: Noise, code: Code) -> None:
+    """Refuse what is no noise model for this code."""
     missing = [x for x in ("p", "drift", "init", "advance", "matrix") if not hasattr(noise, x)]
     if missing:
         raise ValueError(
@@ -144,6 +147,7 @@ def _check_noise(noise: Noise, code: Code) -> None:
         raise ValueError(
             f"the noise has {np.size(noise.p)} channels, but {code} has {code.n} qubits"
         )
+    _check_hashable(noise)
     checks.non_negative("p", np.min(noise.p))
     checks.non_negative("drift", noise.drift)
     if checks.probability("p", np.max(noise.p)) < SMALLEST_P:

@@ -16,7 +16,16 @@ from jaxqec.filters._lazy_grid import (
     start_grid,
 )
 from jaxqec.filters._mechanism_belief import MechanismBelief
+from jaxqec.filters._memory_belief import (
+    MemoryBelief,
+    MemoryLikelihood,
+    error_matrices,
+    expected_rates,
+    start_belief,
+    update_belief,
+)
 from jaxqec.filters._particles import ParticleFilter
 from jaxqec.filters._prior import Prior
+from jaxqec.filters._round_windows import check_tracked_size, count_rounds, round_windows
 from jaxqec.filters._static import Static, never_turns
 from jaxqec.filters._windows import Windows, choose_windows, count_subsets

@@ -2,7 +2,7 @@
 
 The mean of (−1)^parity over a set of detectors is exp(−Σ a), summed over the mechanisms that flip
 that parity. A Walsh–Hadamard transform turns those means into a window's exact distribution.
-Each window adds the log probability of its last detector, given the others.
+In `evaluate`, each window adds the log probability of its last detector, given the others.
 """
 
 import functools
@@ -66,14 +66,23 @@ def _by_window(likelihood: Likelihood, values: Array) -> Array:
     return kept.at[likelihood.members].get(mode="promise_in_bounds")
 
 
-def _parity_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
-    sums = jax.ops.segment_sum(
+def _subset_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
+    return jax.ops.segment_sum(
         attenuations.at[likelihood.mechanism].get(mode="promise_in_bounds"),
         likelihood.subset,
         len(likelihood.trusted),
         indices_are_sorted=True,
         mode="promise_in_bounds",
     )
+
+
+def detector_attenuations(likelihood: Likelihood, attenuations: Array, detectors: int) -> Array:
+    """Return the sum over each detector's mechanisms."""
+    return _subset_attenuations(likelihood, attenuations)[2 : 2 + detectors]
+
+
+def _parity_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
+    sums = _subset_attenuations(likelihood, attenuations)
     return _transform(_TO_PARITIES, _by_window(likelihood, sums))
 
 
@@ -106,6 +115,20 @@ def evaluate(
     full = (attenuations, means, 1 / (probabilities + _LEAST_IN_SLOPES), information)
     slopes = Slopes._make([*(x.astype(jnp.float32) for x in full), chance])
     return value, gradient * attenuations, slopes
+
+
+def pattern_scores(
+    likelihood: Likelihood, attenuations: Array, subset_counts: Array, patterns: Array
+) -> tuple[Array, Array]:
+    """Return each window's score and information, about the chance of one more flip of its pattern.
+
+    Windows count apart here, each with its whole distribution. The last axis is for records.
+    """
+    _, probabilities = _distributions(likelihood, attenuations)
+    flipped = jnp.arange(PATTERNS)[:, None] ^ patterns[None]
+    slopes = probabilities[flipped, jnp.arange(len(patterns))[None]] / probabilities - 1
+    score = jnp.sum(_pattern_counts(likelihood, subset_counts) * slopes, 0)
+    return score, subset_counts[:1] * jnp.sum(probabilities * slopes**2, 0)
 
 
 def _odds_change(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:

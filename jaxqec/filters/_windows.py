@@ -52,8 +52,8 @@ def choose_windows(flips: Any, attenuations: np.ndarray) -> Windows:
                 f"the model is too large: its mechanisms need over {MAX_WINDOWS:,} sets of "
                 f"{SIZE} detectors to hold them"
             )
-    members, subsets, firing = _subsets(np.array(windows), flips.T.tocsr().astype(bool))
-    return Windows(members, subsets, firing, max(held / len(attenuations), 1.0))
+    found = windows_of(np.array(windows), flips.T.tocsr().astype(bool))
+    return found._replace(overlap=max(held / len(attenuations), 1.0))
 
 
 def _cover(wanted: list[frozenset], neighbours: list[int]) -> Iterator[frozenset]:
@@ -68,8 +68,11 @@ def _cover(wanted: list[frozenset], neighbours: list[int]) -> Iterator[frozenset
             return
 
 
-def _subsets(windows: np.ndarray, by_detector: Any) -> tuple[np.ndarray, np.ndarray, Any]:
-    """Number the subsets size by size. Each is the union of two that are one smaller."""
+def windows_of(windows: np.ndarray, by_detector: Any) -> Windows:
+    """Return the windows with these rows of detectors, in which −1 is padding.
+
+    The subsets are numbered size by size. Each is the union of two that are one smaller.
+    """
     from scipy import sparse
 
     detectors, mechanisms = by_detector.shape
@@ -93,7 +96,7 @@ def _subsets(windows: np.ndarray, by_detector: Any) -> tuple[np.ndarray, np.ndar
         subsets.append(np.hstack([subsets[-1][head], subsets[-1][tail, -1:]]))
         firing.append(firing[-1][head].multiply(firing[-1][tail]).tocsr())
     padded = [np.pad(x, ((0, 0), (0, SIZE - x.shape[1])), constant_values=-1) for x in subsets]
-    return members, np.vstack(padded).astype(np.int32), sparse.vstack(firing, "coo")
+    return Windows(members, np.vstack(padded).astype(np.int32), sparse.vstack(firing, "coo"), 1.0)
 
 
 def count_subsets(subsets: np.ndarray, words: np.ndarray) -> np.ndarray:
@@ -109,8 +112,8 @@ def count_subsets(subsets: np.ndarray, words: np.ndarray) -> np.ndarray:
     for size in range(1, SIZE + 1):
         for start in range(ends[size - 1], ends[size], step):
             rows = slice(start, min(start + step, ends[size]))
-            together = words[subsets[rows, 0]]
+            together = words.take(subsets[rows, 0], 0)
             for column in range(1, size):
-                together &= words[subsets[rows, column]]
-            counts[rows] = np.bitwise_count(together).sum(-1, np.uint32)
+                together &= words.take(subsets[rows, column], 0)
+            counts[rows] = np.einsum("sgw->sg", np.bitwise_count(together), dtype=np.uint32)
     return counts

@@ -5,6 +5,7 @@ from ._codes import read_checks as read_checks
 from ._codes import read_code as read_code
 from ._events import EventFiles as EventFiles
 from ._export import write_csv as write_csv
+from ._export import write_memory_csv as write_memory_csv
 from ._export import write_sinter as write_sinter
 from ._frames import with_frames as with_frames
 from ._mechanism_table import MechanismTable as MechanismTable

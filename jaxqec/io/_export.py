@@ -3,15 +3,16 @@
 import csv
 import json
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxqec._support.files import PathLike, atomic_write
-from jaxqec.results import Result, labels, problem_key
+from jaxqec.results import ARMS, MemoryResult, Result, curve_edges, labels, problem_key
 
 _ABOUT = ("code", "noise", "estimator", "decoder", "p", "drift")
+_ABOUT_MEMORY = ("code", "noise", "decoder", "p", "drift", "readout_error", "rounds")
 _ROWS_AT_ONCE = 2**16
 
 
@@ -19,6 +20,11 @@ def _as_text(value: object) -> object:
     """Keep a spreadsheet from running a name as a formula."""
     risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if risky else value
+
+
+def _about(result: Result | MemoryResult, keys: Sequence[str]) -> list[object]:
+    summary = result.to_dict()
+    return [f"id-{problem_key(result.problem)[:24]}", *(_as_text(summary[x]) for x in keys)]
 
 
 def write_csv(results: Sequence[Result], path: PathLike) -> None:
@@ -36,11 +42,7 @@ def write_csv(results: Sequence[Result], path: PathLike) -> None:
         )
         writer.writerow(["problem", *_ABOUT, *columns, "recoveries"])
         for result in results:
-            summary = result.to_dict()
-            about = [
-                f"id-{problem_key(result.problem)[:24]}",
-                *(_as_text(summary[x]) for x in _ABOUT),
-            ]
+            about = _about(result, _ABOUT)
             values = (
                 result._columns["seeds"],
                 result._columns["indices"],
@@ -58,8 +60,25 @@ def write_csv(results: Sequence[Result], path: PathLike) -> None:
                 writer.writerows([*about, *x[:3], int(x[3]), int(x[4]), *x[5:]] for x in rows)
 
 
-def write_sinter(results: Sequence[Result], path: PathLike) -> None:
+def write_memory_csv(results: Sequence[MemoryResult], path: PathLike) -> None:
+    """Write a row for each trial and each stretch of its learning curve."""
+    with atomic_write(path, "w") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        columns = ("seed", "trial", "first_shot", "shots", *(f"{x}failures" for x in ARMS))
+        writer.writerow(["problem", *_ABOUT_MEMORY, *columns])
+        for result in results:
+            about = _about(result, _ABOUT_MEMORY)
+            edges = [0, *curve_edges(result.problem["shots"], result.problem["block"])]
+            trials = (result._columns[x] for x in ("seeds", "indices", "failures"))
+            for seed, trial, failures in zip(*trials, strict=True):
+                stretches = zip(edges, np.diff(edges), *failures, strict=False)
+                writer.writerows([*about, seed, trial, *x] for x in stretches)
+
+
+def write_sinter(results: Sequence[Result | MemoryResult], path: PathLike) -> None:
     """Write sinter's statistics: each cycle is a shot, and each failed trial an error.
+
+    A memory experiment has real shots, and a row for the tracker and for each baseline.
 
     sinter adds up rows with one `strong_id`, and refuses them if their metadata differ. So a row
     is one problem and seed, and is marked with its export: two that overlap cannot be added.
@@ -72,22 +91,34 @@ def write_sinter(results: Sequence[Result], path: PathLike) -> None:
         )
         for result in results:
             key, seeds = problem_key(result.problem), result._columns["seeds"]
-            metadata = _metadata(result) | {"problem": key[:24], "export": export}
             for seed in np.unique(seeds).tolist():
                 own = seeds == seed
-                writer.writerow(
-                    [
-                        int(result.lifetimes[own].sum()),
-                        np.count_nonzero(own & ~result._columns["censored"]),
-                        0,
-                        f"{result.seconds * own.mean():.3f}",
-                        _as_text(result.problem["decoder"]),
-                        problem_key([key, seed]) if seed else key,
-                        json.dumps(
-                            metadata | {"seed": seed}, sort_keys=True, separators=(",", ":")
-                        ),
-                    ]
-                )
+                for arm, shots, errors, about in _sinter_rows(result, own):
+                    metadata = about | {"problem": key[:24], "export": export, "seed": seed}
+                    writer.writerow(
+                        [
+                            shots,
+                            errors,
+                            0,
+                            f"{result.seconds * own.mean():.3f}",
+                            _as_text(result.problem["decoder"]),
+                            problem_key([key, seed, *arm]) if seed or arm else key,
+                            json.dumps(metadata, sort_keys=True, separators=(",", ":")),
+                        ]
+                    )
+
+
+def _sinter_rows(result: Result | MemoryResult, own: np.ndarray) -> Iterator[tuple]:
+    """Yield what tells a row from the others of its seed, and its shots, errors and metadata."""
+    if isinstance(result, Result):
+        failed = np.count_nonzero(own & ~result._columns["censored"])
+        yield [], int(result.lifetimes[own].sum()), failed, _metadata(result)
+        return
+    summary, label = result.to_dict(), ", ".join(labels(result.problem).values())
+    about = {x: summary[x] for x in _ABOUT_MEMORY} | {"label": label}
+    about |= {x: result.problem["code"][x] for x in ("n", "k", "dx", "dz")}
+    for arm, (failures, shots) in result._counted().items():
+        yield [arm], int(own.sum()) * shots, int(failures[own].sum()), about | {"arm": ARMS[arm]}
 
 
 def _metadata(result: Result) -> dict[str, Any]:

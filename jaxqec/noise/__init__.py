@@ -1,6 +1,6 @@
 """True channels, and how they drift."""
 
-from jaxqec.noise._channel import Channel, check_rotations, checked, pauli_rates
+from jaxqec.noise._channel import Channel, check_rotations, checked, for_each_qubit, pauli_rates
 from jaxqec.noise._dephasing import DephasingNoise
 from jaxqec.noise._given import GivenNoise
 from jaxqec.noise._interface import Noise

@@ -191,3 +191,16 @@ def checked(channel: Channel) -> Channel:
     xp = array_library(p, matrix)
     shape = np.broadcast_shapes(np.shape(p), matrix.shape[:-2])
     return Channel(xp.broadcast_to(p, shape)[()], xp.broadcast_to(matrix, (*shape, 3, 3)))
+
+
+def for_each_qubit(channel: Channel, n: int) -> Channel:
+    """Return a memory experiment's channels in float64, from one for all or one for each."""
+    p, matrix = (np.asarray(x, np.float64) for x in checked(channel))
+    if p.shape not in ((), (n,)):
+        raise ValueError(
+            f"expected one channel, or one for each of the {n} qubits of the code, but the "
+            f"channels have shape {p.shape}"
+        )
+    if not 0 < p.max() <= 0.5:
+        raise ValueError(f"the largest p must be above 0 and at most 0.5, but is {p.max():g}")
+    return Channel(np.broadcast_to(p, n), np.broadcast_to(matrix, (n, 3, 3)))

@@ -1,5 +1,6 @@
 from ._device import device as device
 from ._frames import frames as frames
+from ._learning import learning_curves as learning_curves
 from ._results import lifetimes as lifetimes
 from ._results import summary as summary
 from ._results import survival as survival

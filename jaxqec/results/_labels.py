@@ -4,7 +4,13 @@ import hashlib
 import json
 from typing import Any
 
+MEMORY = "memory"
 _LONGEST_VALUE = 30  # Characters.
+
+
+def is_memory(problem: dict[str, Any]) -> bool:
+    """Tell a problem of `simulate_memory` from one of `simulate`."""
+    return problem.get("experiment") == MEMORY
 
 
 def problem_key(description: Any) -> str:
@@ -39,9 +45,8 @@ def _options(part: dict[str, Any], *shown: str) -> str:
 
 def labels(problem: dict[str, Any]) -> dict[str, str]:
     """Return short phrases that tell any problem from any other, apart from p."""
-    noise, estimator, policy = (problem[x] for x in ("noise", "estimator", "policy"))
-    of_noise, of_estimator = (part.get("options", {}) for part in (noise, estimator))
-    shares, points = of_noise.get("eccentricities"), of_estimator.get("points")
+    noise, of_noise = problem["noise"], problem["noise"].get("options", {})
+    shares = of_noise.get("eccentricities")
     shown = ["drift", "eccentricities", "per_qubit", *["p"] * (of_noise.get("p") == problem["p"])]
     matrices = [problem["code"][x] for x in ("hx", "hz") if x in problem["code"]]
     phrases = {
@@ -51,6 +56,25 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
         "eccentricities": shares is not None and _text(shares),
         "drift": problem["drift"] and f"drift {_text(problem['drift'])}",
         "unlike": of_noise.get("per_qubit") and "unlike qubits",
+    }
+    phrases |= _of_memory(problem) if is_memory(problem) else _of_trials(problem)
+    return {name: phrase for name, phrase in phrases.items() if phrase}
+
+
+def _of_memory(problem: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "decoder": f"{problem['decoder']} decoder{_options(problem.get('own_decoder', {}))}",
+        "readout_error": f"readout error {_text(problem['readout_error'])}",
+        "rounds": f"rounds {problem['rounds']:,}",
+        "shots": f"{problem['shots']:,} shots in blocks of {problem['block']:,}",
+        "cliffords": problem["cliffords"] and "Clifford frames",
+    }
+
+
+def _of_trials(problem: dict[str, Any]) -> dict[str, Any]:
+    estimator, policy = problem["estimator"], problem["policy"]
+    points = estimator.get("options", {}).get("points")
+    return {
         "estimator": estimator["name"] + _options(estimator, "points"),
         "points": points is not None and f"{_text(points)} points",
         "policy": policy and f"{policy['name']} policy{_options(policy)}",
@@ -60,4 +84,3 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
         "max_cycles": problem["max_cycles"] and f"at most {problem['max_cycles']:,} cycles",
         "precision": problem["precision"] != "float32" and problem["precision"],
     }
-    return {name: phrase for name, phrase in phrases.items() if phrase}

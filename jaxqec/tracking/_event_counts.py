@@ -1,6 +1,7 @@
 """All that is kept of a stream of detection events."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,22 @@ MAX_SHOTS = 4 * 10**9
 _SHOTS_IN_A_WORD = 64 * GROUPS
 _MOST_WORDS, _BUFFER_BYTES = 32, 2**27
 _WORDS_FOR_PAIRS = 256
+
+
+def as_events(events: Any, detectors: int) -> np.ndarray:
+    """Return a user's shots, or one shot alone, as booleans of shape (shots, detectors)."""
+    if isinstance(events, np.ma.MaskedArray) and events.mask.any():
+        raise ValueError("events must be booleans, or zeros and ones, but some are masked")
+    array = np.asarray(events)
+    if array.ndim not in (1, 2) or array.shape[-1] != detectors:
+        is_packed = array.dtype == np.uint8 and array.shape[-1:] == (-(-detectors // 8),)
+        raise ValueError(
+            f"events must have the shape (shots, {detectors}), with a column for each detector "
+            f"and none for observables, but have {array.shape}" + "; unpack their bits" * is_packed
+        )
+    if array.dtype != bool and (array.dtype.kind not in "iuf" or (array != (array == 1)).any()):
+        raise ValueError("events must be booleans, or zeros and ones")
+    return np.atleast_2d(array.astype(bool, copy=False))
 
 
 class EventCounts:

@@ -12,7 +12,7 @@ from jaxqec.circuits import Device, describe_device, flip_probability
 from jaxqec.filters import MechanismBelief, choose_windows
 from jaxqec.tracking._counts_over_time import CountsOverTime
 from jaxqec.tracking._drift import Changes, find_changes
-from jaxqec.tracking._event_counts import MAX_SHOTS, EventCounts
+from jaxqec.tracking._event_counts import MAX_SHOTS, EventCounts, as_events
 from jaxqec.tracking._fit import MisfitWarning
 from jaxqec.tracking._model_checks import Findings, broken_detectors, check_fit, names
 
@@ -93,7 +93,7 @@ class ModelLearner:
 
     def update(self, events: Any) -> None:
         """Take in more shots: booleans of shape (shots, detectors), or one shot alone."""
-        events = _as_events(events, self._device.model.detectors)
+        events = as_events(events, self._device.model.detectors)
         if self._over_time is not None:
             self._over_time.add(events)
         self._counts.add(events)
@@ -159,19 +159,6 @@ def probabilities_and_errors(belief: MechanismBelief) -> tuple[np.ndarray, np.nd
     attenuations, errors = belief.attenuations, belief.log_errors()
     above, below = (flip_probability(attenuations * np.exp(x * errors)) for x in (1, -1))
     return flip_probability(attenuations), (above - below) / 2
-
-
-def _as_events(events: Any, detectors: int) -> np.ndarray:
-    array = np.asarray(events)
-    if array.ndim not in (1, 2) or array.shape[-1] != detectors:
-        is_packed = array.dtype == np.uint8 and array.shape[-1:] == (-(-detectors // 8),)
-        raise ValueError(
-            f"events must have the shape (shots, {detectors}), with a column for each detector "
-            f"and none for observables, but have {array.shape}" + "; unpack their bits" * is_packed
-        )
-    if array.dtype != bool and (array.dtype.kind not in "iuf" or (array != (array == 1)).any()):
-        raise ValueError("events must be booleans, or zeros and ones")
-    return np.atleast_2d(array.astype(bool, copy=False))
 
 
 def _prior_notes(device: Device) -> list[str]:

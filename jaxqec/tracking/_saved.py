@@ -1,6 +1,8 @@
 """A tracker's state as an `.npz` file of plain arrays."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -35,8 +37,9 @@ def _rebuild(role: str, saved: dict[str, Any], given: Any) -> Any:
     return parts.load_class(saved["class"])(**saved["options"]) if given is None else given
 
 
-def _belief_names(belief: Any) -> list[str]:
-    return [f"belief{jax.tree_util.keystr(path)}" for path, _ in jax.tree.leaves_with_path(belief)]
+def state_names(prefix: str, state: Any) -> list[str]:
+    """Return a name for each array of a pytree."""
+    return [prefix + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(state)]
 
 
 def save(tracker: Any, path: PathLike) -> None:
@@ -68,41 +71,51 @@ def save(tracker: Any, path: PathLike) -> None:
         "seen_counts": np.fromiter(pairs.values(), np.int64, len(pairs)),
         **{f"folded_{name}": getattr(likelihood, name) for name in _FOLDED},
         **{f"record_{name}": value for name, value in tracker._statistics.arrays().items()},
-        **dict(zip(_belief_names(belief), jax.tree.leaves(belief), strict=True)),
+        **dict(zip(state_names("belief", belief), jax.tree.leaves(belief), strict=True)),
     }
     with atomic_write(path) as file:
         np.savez_compressed(file, allow_pickle=False, **arrays)
 
 
-def load(
-    tracker_class: type, path: PathLike, estimator: Filter | None, policy: Policy | None
-) -> Any:
+@contextlib.contextmanager
+def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[dict, dict]]:
+    """Yield the header and arrays of a file in this format, and explain any failure to use them."""
     arrays = read_arrays(path)
     try:
         header = json.loads(str(arrays["header"]))
-        if header["format"] != FORMAT:
+        if header["format"] != name:
             raise ValueError(f"its format is {header['format']!r}")
-        if header["format_version"] > FORMAT_VERSION:
+        if header["format_version"] > version:
             raise ValueError(
                 f"its format version, {header['format_version']}, needs a newer jaxqec"
             )
+        yield header, arrays
+    except KeyError as error:
+        raise ValueError(f"{path} is not a saved tracker: it lacks {error}") from None
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"cannot load the tracker in {path}: {error}") from None
+
+
+def load(
+    tracker_class: type, path: PathLike, estimator: Filter | None, policy: Policy | None
+) -> Any:
+    with opened(path, FORMAT, FORMAT_VERSION) as (header, arrays):
         tracker = tracker_class(
             attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"]),
             _rebuild("estimator", header["estimator"], estimator),
             policy=_rebuild("policy", header["policy"], policy),
         )
         _restore(tracker, header, arrays)
-    except KeyError as error:
-        raise ValueError(f"{path} is not a saved tracker: it lacks {error}") from None
-    except (ValueError, TypeError) as error:
-        raise ValueError(f"cannot load the tracker in {path}: {error}") from None
     return tracker
 
 
 def _restore(tracker: Any, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     _, (belief, _) = tracker._filter.unpack(tracker._state)
     arrays = {"belief.evidence_correction": np.float32(0), **arrays}  # Not in every file.
-    fresh, leaves = jax.tree.leaves(belief), [arrays[name] for name in _belief_names(belief)]
+    fresh, leaves = (
+        jax.tree.leaves(belief),
+        [arrays[name] for name in state_names("belief", belief)],
+    )
     if any((a.shape, a.dtype) != (b.shape, b.dtype) for a, b in zip(fresh, leaves, strict=True)):
         raise ValueError("its belief does not have the shape of this filter's")
     tracker._state = tracker._filter.pack(

@@ -12,7 +12,7 @@ from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.draws import seed_words
 from jaxqec._support.files import PathLike
 from jaxqec._support.precision import ArrayLike
-from jaxqec.codes import Code, with_own_checks
+from jaxqec.codes import Code, as_code, with_own_checks
 from jaxqec.decoders import COUNTING
 from jaxqec.filters import Estimate, Filter, GaussianFilter, never_turns
 from jaxqec.geometry import unitary
@@ -51,7 +51,7 @@ class Tracker:
         policy: Policy | None = None,
         seed: int = 0,
     ) -> None:
-        code = Code.parse(code) if isinstance(code, str) else code
+        code = as_code(code)
         estimator = GaussianFilter() if estimator is None else estimator
         if not isinstance(estimator, Filter):
             raise ValueError(

@@ -1,0 +1,118 @@
+"""The trials of one problem and seed: those that are stored, and those that are still to run."""
+
+import contextlib
+import functools
+import json
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar
+
+from jaxqec._support import checks
+from jaxqec._support.files import PathLike
+from jaxqec._support.progress import progress_reporter
+from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
+from jaxqec.campaign._store import Store, run_key
+from jaxqec.campaign._worker import libraries
+from jaxqec.results import MAX_TRIALS, Baselines, Batch, is_memory
+
+_DAY = 86_400
+
+
+class Campaign:
+    """It compiles only if some trials are missing. A subclass says how they are run."""
+
+    fewest_to_judge: ClassVar[int]  # A standard error from fewer trials is too rough to stop on.
+
+    def __init__(self, description: dict[str, Any], seed: Any, client: Any, progress: bool) -> None:
+        self.description, self.client, self._progress = description, client, progress
+        self.seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
+        self.baselines: Baselines | None = None
+        self.runner: Any = None
+        self._key = run_key(description, self.seed)
+        self._batches: list[Batch] = []
+        self._registered: list[dict[str, str]] = []
+        self._compile_seconds = 0.0
+
+    def prepare(self, trials: int) -> None:
+        """Set `runner` and `baselines`, for this many more trials."""
+        raise NotImplementedError
+
+    def batches(self, missing: list[range], report: Callable) -> Iterator[Batch]:
+        """Yield each batch as it finishes."""
+        return self.runner.run(self.seed, missing, report)
+
+    def relative_error(self, result: Any) -> float:
+        """Return what `target_error` bounds."""
+        raise NotImplementedError
+
+    def collect(self, trials: Any, target_error: Any, out: PathLike | None) -> Any:
+        """Return the result of `trials`, or of as many more as `target_error` needs."""
+        trials = checks.whole_number("trials", trials, 1, MAX_TRIALS)
+        if target_error is not None:
+            target_error = checks.probability("target_error", target_error)
+            trials = max(trials, self.fewest_to_judge)
+        if out is not None and '"opaque": true' in json.dumps(self.description):
+            raise ValueError(
+                "a stored run must be able to tell its parts from others: make your noise model, "
+                "filter, policy and decoder frozen dataclasses of numbers, strings and tuples"
+            )
+        with contextlib.nullcontext() if out is None else Store(out).locked() as store:
+            if store is not None and (run := store.runs().get(self._key)):
+                self._batches, _ = store.read(self._key, repair=True)
+                self.baselines = stored_baselines(run)
+            result = self._first(trials, store)
+            while target_error and (error := self.relative_error(result)) > target_error:
+                needed = math.ceil(1.1 * result.trials * (error / target_error) ** 2)
+                if needed > MAX_TRIALS:
+                    raise ValueError(
+                        f"a target error of {target_error:g} needs about {needed:.1e} trials, "
+                        f"but the limit is {MAX_TRIALS:,}"
+                    )
+                result = self._first(min(needed, 8 * result.trials), store)
+            return result
+
+    def _first(self, trials: int, store: Store | None) -> Any:
+        """Return the result of trials 0 to `trials` − 1, running those that are missing."""
+        if missing := gaps([batch.span for batch in self._batches], trials):
+            self._run(missing, store)
+        assert self.baselines is not None
+        by_seed = {self.seed: trimmed(self._batches, trials)}
+        return assemble(self.description, by_seed, self.baselines, self._compile_seconds)
+
+    def _run(self, missing: list[range], store: Store | None) -> None:
+        began, count = time.perf_counter(), sum(map(len, missing))
+        self.prepare(count)
+        self._compile_seconds += time.perf_counter() - began
+        with (
+            progress_reporter(f"p = {self.description['p']:g}", count, self._progress) as report,
+            contextlib.closing(self.batches(missing, report)) as batches,  # type: ignore[type-var]
+        ):
+            for batch in batches:
+                if store:
+                    self._write(store, batch)
+                self._batches.append(batch)
+
+    def _write(self, store: Store, batch: Batch) -> None:
+        assert self.baselines is not None
+        used = self._own_libraries if self.client is None else self.runner.libraries
+        if used != self._registered:
+            self._registered = list(used)
+            store.register(self.description, self.seed, self.baselines, self._compile_seconds, used)
+        store.write(self._key, batch)
+
+    @functools.cached_property
+    def _own_libraries(self) -> list[dict[str, str]]:
+        return [libraries(is_memory(self.description))]
+
+
+def warn_if_long(seconds_per_trial: float, trials: int, workers: int, remedy: str) -> None:
+    """Warn of a run that would take more than a day."""
+    seconds = seconds_per_trial * math.ceil(trials / workers)
+    if seconds > _DAY:
+        warnings.warn(
+            f"this run would take roughly {seconds / _DAY:,.2g} days on {workers} CPU cores; "
+            f"consider {remedy}, and store it (--out) so that it can resume",
+            stacklevel=7,
+        )

@@ -1,0 +1,54 @@
+"""The learning curves of the closed loop."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxqec.plot._style import COLOURS, MARKERS, as_text
+from jaxqec.results import ARMS, MemoryResult, labels
+
+_COLUMNS = 3
+
+
+def learning_curves(results: MemoryResult | Sequence[MemoryResult]) -> Figure:
+    """Plot the failure rate against the rounds so far, beside the baselines; a panel a result.
+
+    An arrow marks a stretch in which no shot failed.
+    """
+    results = [results] if isinstance(results, MemoryResult) else list(results)
+    if not results:
+        raise ValueError("there are no results to plot")
+    columns, rows = min(len(results), _COLUMNS), -(-len(results) // _COLUMNS)
+    figure = Figure(figsize=(1 + 5.6 * columns, 4.8 * rows), layout="constrained")
+    for place, result in enumerate(results):
+        ax, curve = figure.add_subplot(rows, columns, place + 1), result.curve
+        ends = np.array([point["shots"] for point in curve])
+        sizes = np.diff(ends, prepend=0)
+        middles = (ends - sizes / 2) * result.problem["rounds"]
+        for index, (prefix, name) in enumerate(ARMS.items()):
+            rate, se = np.array([[x[f"{prefix}p_fail{y}"] for y in ("", "_se")] for x in curve]).T
+            shots, colour = sizes * result.trials, COLOURS[index]
+            seen, x = rate * shots > 0.75, middles * 1.025 ** (index - 1.5)
+            spread = [np.minimum(se, 0.8 * rate)[seen], se[seen]]
+            style: dict[str, Any] = {
+                "color": colour,
+                "marker": MARKERS[index],
+                "ms": 4,
+                "capsize": 2,
+            }
+            ax.errorbar(x[seen], rate[seen], spread, label=name, lw=1 if index else 2, **style)
+            if not seen.all():
+                bound = 1 / shots[~seen]
+                ax.errorbar(x[~seen], bound, bound / 3, uplims=True, color=colour, ls="", lw=1)
+        title = f"{', '.join(labels(result.problem).values())}, p = {result.p:g}"
+        ax.set_title(as_text(textwrap.fill(title, 72)), fontsize="small")
+        ax.set(
+            xscale="log", yscale="log", xlabel="Rounds so far", ylabel="Share of shots that fail"
+        )
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.grid(alpha=0.25)
+        ax.legend(fontsize="small")
+    return figure
