@@ -65,7 +65,6 @@ class Memory:
     @functools.cached_property
     def text(self) -> str:
         """The circuit, with every digit of the rates."""
-        code = self.code
         before, products, after = _fixed_text(self.code, self.rounds)
         channels = (
             f"    PAULI_CHANNEL_1({x!r}, {y!r}, {z!r}) {qubit}"
