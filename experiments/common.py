@@ -13,6 +13,12 @@ SMALL, LARGE, GOLAY = (jq.Code.parse(x) for x in ("15,1,7/3", "31,6,7/5", "23,1,
 ECCENTRICITIES = (0.7, 0.2, 0.1)
 COLOURS, MARKERS = jq.plot.COLOURS, "osD^vP"
 SIZES = ("tiny", "reduced", "full")
+ARMS = {
+    "": "adapting",
+    "static_": "unturned, blind",
+    "informed_": "unturned, learning",
+    "oracle_": "oracle",
+}
 
 
 class Experiment:
@@ -33,6 +39,9 @@ class Experiment:
 
     def simulate(self, code, noise, estimator=None, **options):
         return jq.simulate(code, noise, estimator, out=self.runs, progress=True, **options)
+
+    def simulate_memory(self, code, noise, **options):
+        return jq.simulate_memory(code, noise, out=self.runs, progress=True, **options)
 
     def save_figure(self, name, figure):
         figure.savefig(self.out / f"{name}.png", dpi=130)
@@ -61,6 +70,15 @@ def curve(ax, index, rows, x, y, label, **style):
     values = np.array([(row[x], row[y], row[f"{y}_se"]) for row in rows]).T
     style = {"color": COLOURS[index], "marker": MARKERS[index], "ms": 4, "capsize": 2} | style
     ax.errorbar(*values, label=label, **style)
+
+
+def arm_rows(result, **about):
+    """Return a row for the tracker of a memory experiment, and one for each baseline."""
+    row = result.to_dict()
+    return [
+        about | {"arm": name, "p_fail": row[f"{x}p_fail"], "p_fail_se": row[f"{x}p_fail_se"]}
+        for x, name in ARMS.items()
+    ]
 
 
 def having(rows, **values):

@@ -16,6 +16,8 @@ EXPERIMENTS = (
     "gain_map",
     "scatter",
     "surface_designs",
+    "closed_loop",
+    "closed_loop_drift",
 )
 
 if __name__ == "__main__":

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from functools import partial
 from pathlib import Path
 
@@ -191,6 +192,37 @@ def memory(_):
         show(f"jaxqec pfail, {name}, {shots:,} shots, cold", f"{ours:.1f} s; sinter {theirs:.1f} s")
 
 
+def closed_loop(_):
+    flags = "--per-qubit --eccentricities 0.98 0.01 0.01 --readout-error 0.005 --trials 64 --json"
+    seconds, peak, output = cold("memory", *flags.split())
+    row = json.loads(output)
+    show(
+        "jaxqec memory, d = 5, 64 devices, cold",
+        f"{seconds:.0f} s, {peak:.2f} GB; without compiling, "
+        f"{row['seconds'] / row['seconds_sampling_and_decoding']:.2f} times Stim and the decoder",
+    )
+    costs = {}
+    for distance in (5, 15):
+        code = jq.Code.parse(f"surface-{distance}x{distance}")
+        circuit = jq.analysis.memory_circuit(code, (0.0098, 1e-4, 1e-4), readout_error=0.005)
+        sampler, tracker = circuit.compile_detector_sampler(seed=0), jq.MemoryTracker(code)
+        blocks = [sampler.sample(200) for _ in range(100)]
+        times = [timed(partial(tracker.update, x, frames=np.eye(3))) for x in blocks]
+        tracemalloc.start()
+        tracker.update(blocks[0], frames=np.eye(3))
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        held = sum(np.asarray(x).nbytes for x in jax.tree.leaves(tracker._steering.state))
+        costs[code.n] = np.array([np.median(times), peak]) / (200 * distance), held
+        show(
+            f"MemoryTracker, d = {distance}, blocks of 200 shots",
+            f"{costs[code.n][0][0] * 1e6:.1f} µs and {costs[code.n][0][1]:.0f} bytes a round; "
+            f"state {held / 1e3:.0f} kB; slowest update {max(times):.1f} s",
+        )
+    powers = np.log(np.append(*costs[225]) / np.append(*costs[25])) / np.log(9)
+    show("  powers of n: time, memory, state", " ".join(f"{x:.2f}" for x in powers))
+
+
 def learning(_):
     noise = ("after_clifford_depolarization", "before_measure_flip_probability")
     noise += ("before_round_data_depolarization", "after_reset_flip_probability")
@@ -217,7 +249,18 @@ def learning(_):
 # Those that start commands come first, while this process is still small.
 PARTS = {
     part.__name__: part
-    for part in (start_up, memory, learning, storing, analysis, tracking, grid, filters, dephasing)
+    for part in (
+        start_up,
+        memory,
+        learning,
+        storing,
+        closed_loop,
+        analysis,
+        tracking,
+        grid,
+        filters,
+        dephasing,
+    )
 }
 
 if __name__ == "__main__":

@@ -59,3 +59,17 @@ def sample(model, shots, seed=0):
                 if not target.is_separator():
                     bits[target.val + width * target.is_logical_observable_id(), hit] ^= True
     return np.ascontiguousarray(bits[:width].T), np.ascontiguousarray(bits[width:].T)
+
+
+def memory_shots(code, errors, frames, readout_error, rounds, shots, rng):
+    """Return a memory experiment's events and observables, round by round, from each qubit's pA."""
+    rates = np.einsum("qai,qij,qaj->qa", frames, errors, frames)
+    draws = rng.random((shots, rounds, code.n, 1))
+    letter = (draws > np.cumsum(rates, 1)).sum(-1)  # X, Y, Z or nothing.
+    x, z = (np.cumsum(flips, 1) for flips in (letter < 2, (letter == 1) | (letter == 2)))
+    true = np.concatenate([z @ code.hx.T, x @ code.hz.T], -1) % 2 == 1
+    read = true ^ (rng.random(true.shape) < readout_error)
+    results = np.concatenate([np.zeros_like(true[:, :1]), read, true[:, -1:]], 1)
+    logical_x, logical_z = code.logicals
+    observables = np.hstack([z[:, -1] @ logical_x.T, x[:, -1] @ logical_z.T]) % 2 == 1
+    return (results[:, 1:] ^ results[:, :-1]).reshape(shots, -1), observables

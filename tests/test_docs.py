@@ -26,7 +26,7 @@ def test_links_lead_somewhere_and_commands_parse():
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), (page.name, target)
         for command in re.findall(
-            r"^jaxqec ((?:run|report|design|pfail|track|code|learn)\b[^#\n]*)", text, re.M
+            r"^jaxqec ((?:run|report|design|pfail|track|code|learn|memory)\b[^#\n]*)", text, re.M
         ):
             assert parser().parse_args(command.split()).command
 

@@ -32,6 +32,8 @@ def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
             os.fsync(file.fileno())
         os.replace(partial, target)
     except OSError as error:
+        if error.filename and Path(error.filename) != partial:  # From a file that is being read.
+            raise
         raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
     finally:
         with contextlib.suppress(OSError):

@@ -33,18 +33,7 @@ def learn(arguments: Namespace) -> None:
     learner = ModelLearner(prior, window=arguments.window)
     with contextlib.ExitStack() as stack:
         held_out = stack.enter_context(HeldOutShots(learner)) if arguments.observables else None
-        table = windows = None
-        if arguments.csv:
-            file = stack.enter_context(atomic_write(arguments.csv, "w"))
-            table = MechanismTable(file, learner._device.model)
-            windows = arguments.window and WindowFits(learner, arguments.window, table.write)
-        _read(arguments, prior, learner, held_out, windows)
-        if held_out:
-            held_out.start()
-        fit = learner.fit()
-        notes = fit.notes + (windows.notes[:_MOST_WINDOW_NOTES] if windows else [])
-        if table and not windows:
-            table.write(0, 0, fit.shots, fit.p, fit.p_se)
+        fit, notes = _fit(arguments, prior, learner, held_out)
         _save(arguments, learner, fit)
         comparison = held_out.comparison(progress=True) if held_out else None
     notes += comparison.notes if comparison else []
@@ -53,6 +42,26 @@ def learn(arguments: Namespace) -> None:
     else:
         sizes = f"{fit.shots:,} shots, {prior.num_detectors:,} detectors, {len(fit.p):,} mechanisms"
         print_table(sizes, _lines(fit, comparison), notes)
+
+
+def _fit(
+    arguments: Namespace, prior: Any, learner: ModelLearner, held_out: HeldOutShots | None
+) -> tuple[ModelFit, list[str]]:
+    """Read the events, write the table, and return the fit with its notes."""
+    with atomic_write(arguments.csv, "w") if arguments.csv else contextlib.nullcontext() as file:
+        table, windows = MechanismTable(file, learner._device.model) if file else None, None
+        if table and arguments.window:
+            windows = WindowFits(learner, arguments.window, table.write)
+        _read(arguments, prior, learner, held_out, windows)
+        if held_out:
+            held_out.start()
+        fit = learner.fit()
+        if table and not windows:
+            table.write(0, 0, fit.shots, fit.p, fit.p_se)
+    notes = windows.notes if windows else []
+    if (more := len(notes) - _MOST_WINDOW_NOTES) > 0:
+        notes = [*notes[:_MOST_WINDOW_NOTES], f"there are {more:,} more notes on single windows"]
+    return fit, fit.notes + notes
 
 
 def _check_flags(arguments: Namespace) -> None:

@@ -71,6 +71,7 @@ def absorb_evidence(belief: Population, new: Evidence, errors: Array, rate: Arra
         kept[:, None, None, None] * belief.evidence.precision + new.precision[None],
         kept[:, None, None] * belief.evidence.weighted + new.weighted[None],
     )
+    evidence, own = _restarted(evidence, own)
 
     units = rate * belief.template[:, :1]
     precisions = evidence.precision * units[None, :, :, None] ** 2
@@ -93,6 +94,17 @@ def absorb_evidence(belief: Population, new: Evidence, errors: Array, rate: Arra
         spreads,
         belief.template,
     )
+
+
+def _restarted(evidence: Evidence, scores: Array) -> tuple[Evidence, Array]:
+    """A span that a shorter one has left far behind saw a change. It starts again from that one."""
+    best, things = scores.argmax(0), np.arange(scores.shape[1])
+    stale = (scores <= -_OWN_LAG) & (np.arange(len(SPANS))[:, None] > best[None])
+    fields = (
+        jnp.where(jnp.expand_dims(stale, range(2, x.ndim)), x[best, things][None], x)
+        for x in evidence
+    )
+    return Evidence(*fields), jnp.where(stale, 0, scores)
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:

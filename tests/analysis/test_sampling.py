@@ -136,7 +136,7 @@ def test_sampling_needs_no_jax_and_ctrl_c_leaves_nothing_running():
         ("design --p 0.01 --shots 10", "only to a memory experiment"),
         ("design --p 0.01 --decoder ml", "not ml"),
         ("design --p 0.01 --decoder bposd --circuit missing/a.stim", "cannot write"),
-        ("run --decoder matching", "`pfail` and `design`"),
+        ("run --decoder matching", "`pfail`, `design` and `memory`"),
         ("code --code toric-32", "limited"),
     ],
 )

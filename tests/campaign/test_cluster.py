@@ -13,7 +13,7 @@ from pathlib import Path
 import psutil
 import pytest
 from distributed import Client, LocalCluster
-from runs import COMMAND, PROBLEM, assert_same_trials, shards, wait_for
+from runs import COMMAND, MEMORY, PROBLEM, assert_same_devices, assert_same_trials, shards, wait_for
 
 import jaxqec as jq
 
@@ -57,6 +57,12 @@ def test_a_worker_joins_late_and_another_is_lost(tmp_path, client):
         os.kill(victim, signal.SIGKILL)
         assert json.loads(process.communicate(timeout=200)[0])["trials"] == 30_000
     assert_same_trials(jq.load_results(tmp_path)[0], jq.simulate(*PROBLEM, trials=30_000))
+
+
+def test_memory_experiments_give_the_same_devices_on_a_cluster(tmp_path, client):
+    result = jq.simulate_memory(**MEMORY, trials=4, client=client, out=tmp_path)
+    assert_same_devices(result, jq.simulate_memory(**MEMORY, trials=4))
+    assert "stim" in (tmp_path / "manifest.json").read_text()
 
 
 def test_workers_stop_after_ctrl_c_and_a_lost_cluster_is_one_message(client):

@@ -38,6 +38,12 @@ def learn(cli, tmp_path, monkeypatch):
     return run
 
 
+def test_a_missing_record_is_named_and_leaves_no_table(learn, tmp_path):
+    status, _, err = learn("absent.b8 --circuit c.stim --csv a.csv")
+    assert status == 2 and "absent.b8" in err and "a.csv" not in err
+    assert not list(tmp_path.glob("*a.csv*"))
+
+
 def test_outputs_and_the_proof(learn, tmp_path):
     from pymatching import Matching
 

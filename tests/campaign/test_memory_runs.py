@@ -1,0 +1,143 @@
+"""The closed loop against Stim: its figures, and how it is stored and reported."""
+
+import csv
+import json
+import signal
+import subprocess
+
+import numpy as np
+import pytest
+import sinter
+from runs import MEMORY, MEMORY_COMMAND, assert_same_devices, shards, wait_for
+
+import jaxqec as jq
+
+BIASED = (0.98, 0.01, 0.01)
+
+
+def exceeds(row, first, second, errors):
+    gap = row[f"{first}p_fail"] - row[f"{second}p_fail"]
+    return gap > errors * np.hypot(row[f"{first}p_fail_se"], row[f"{second}p_fail_se"])
+
+
+def test_storing_extending_and_reporting(tmp_path, cli):
+    undisturbed, out = jq.simulate_memory(**MEMORY, trials=4), tmp_path / "runs"
+    jq.simulate_memory(**MEMORY, trials=2, out=out)
+    status, text, _ = cli(*MEMORY_COMMAND[3:], "--trials", 4, "--out", out)
+    row = json.loads(text)
+    assert status == 0 and row["curve"] == undisturbed.curve and len(shards(out)) == 2
+    assert 0 < row["seconds_sampling_and_decoding"] < row["seconds"]
+    assert row["p_fail"] == row["curve"][-1]["p_fail"] and row["curve"][-1]["shots"] == 1600
+    assert jq.simulate_memory(**MEMORY, trials=3, out=out).compile_seconds == 0
+    assert jq.simulate_memory(**MEMORY, trials=2, seed=1, out=out).curve != undisturbed.curve
+
+    table, stats, figure = (tmp_path / x for x in ("t.csv", "s.csv", "f.png"))
+    status, text, _ = cli(
+        "report", out, "--json", "--csv", table, "--sinter", stats, "--plot", figure
+    )
+    row = json.loads(text)
+    assert status == 0 and row["trials"] == 6 and figure.stat().st_size > 10_000
+    with open(table, encoding="utf-8") as file:
+        last = [int(x["failures"]) for x in csv.DictReader(file) if x["first_shot"] == "1200"]
+    assert len(last) == 6 and row["p_fail"] == pytest.approx(np.mean(last) / 400)
+    assert row["p_fail_se"] >= np.std(last, ddof=1) / 400 / np.sqrt(6) * (1 - 1e-9)
+    assert len(sinter.read_stats_from_csv_files(stats)) == 2 * 4
+    assert "unturned, blind" in cli("report", out)[1]
+
+
+def test_the_first_block_is_decoded_in_ignorance():
+    """So it fails as the blind baseline does, and far more often than the oracle."""
+    options = MEMORY | {"shots": 8000, "block": 2000}
+    first = jq.simulate_memory(**options, trials=4).curve[0]
+    assert first["shots"] == 2000
+    assert first["p_fail"] > 1.3 * first["oracle_p_fail"]
+    assert not exceeds(first, "static_", "", 3) and not exceeds(first, "static_", "informed_", 3)
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--code 15,1,7/3", "check"),
+        ("--code bb-72", "bposd"),
+        ("--decoder counting", "matching"),
+        ("--shots 100 --block 100", "less than shots"),
+        ("--p 0.01 0.7", "at most 0.5"),
+        ("--readout-error 0.5", "below 0.5"),
+        ("--cycle-time 1e-6", "--calibration"),
+        ("--calibration chip.csv --cycle-time 1e-6 --p 0.01", "takes no"),
+        ("--calibration chip.csv --cycle-time 1e-6 --per-qubit", "No such file"),
+        ("--noise dephasing --eccentricities 1 0 0", "oriented noise"),
+        ("--block 1e9", "block"),
+        ("--plot figure.txt", ".png"),
+    ],
+)
+def test_bad_flags_are_refused(cli, flags, cause):
+    status, text, errors = cli("memory", *flags.split())
+    assert status == 2 and cause in errors and not text
+
+
+@pytest.mark.slow
+def test_the_loop_beats_the_xzzx_code_that_knows_the_axes():
+    """The references are from separate Stim and PyMatching scripts, and are good to 4%."""
+    noise = jq.OrientedNoise(0.01, BIASED, per_qubit=True)
+    row = jq.simulate_memory("surface-5x5", noise, readout_error=0.005, trials=64).to_dict()
+    assert row["shots"] * row["rounds"] == 64_000
+    for arm, reference in (("static_", 14.2e-4), ("informed_", 9.3e-4)):
+        spread = np.hypot(row[f"{arm}p_fail_se"], 0.1 * reference)  # It is of a few devices.
+        assert abs(row[f"{arm}p_fail"] - reference) < 3 * spread
+    assert row["p_fail"] < 3.85e-4 and row["oracle_p_fail"] < 1.84e-4
+    assert row["curve"][0]["p_fail"] > 3 * row["p_fail"]
+
+
+@pytest.mark.slow
+def test_under_depolarising_noise_all_four_fail_at_the_sampled_rate():
+    noise = jq.OrientedNoise(0.03, (1 / 3,) * 3, per_qubit=True)
+    row = jq.simulate_memory(**MEMORY | {"noise": noise, "shots": 8000}, trials=16).to_dict()
+    plain = jq.analysis.sample_p_fail(
+        jq.Code.parse("surface-3x3"), [0.01] * 3, readout_error=0.01, shots=400_000
+    )
+    for arm in ("", "static_", "informed_", "oracle_"):
+        spread = np.hypot(row[f"{arm}p_fail_se"], plain.p_fail_se)
+        assert abs(row[f"{arm}p_fail"] - plain.p_fail) < 4 * spread
+
+
+@pytest.mark.slow
+def test_slow_drift_is_followed_and_fast_drift_is_noted():
+    slow, fast = (
+        jq.simulate_memory(
+            **MEMORY
+            | {"noise": jq.OrientedNoise(0.03, BIASED, per_qubit=True, drift=drift)}
+            | {"shots": shots},
+            trials=16,
+        ).to_dict()
+        for drift, shots in ((3e-6, 20_000), (1e-2, 1600))
+    )
+    assert exceeds(slow, "informed_", "", 4) and not slow["notes"]
+    assert exceeds(fast, "", "oracle_", 4) and "stands still" in fast["notes"][0]
+
+
+@pytest.mark.slow
+def test_a_chip_with_clifford_frames_and_an_ldpc_decoder(tmp_path, cli):
+    rows = [f"{qubit},{300 + 20 * qubit},{20 + qubit}" for qubit in range(12)]
+    (chip := tmp_path / "chip.csv").write_text("\n".join(["qubit,t1_us,t2_us", *rows]))
+    flags = "--code surface-3x3 --qubits 2-10 --cycle-time 2e-6 --cliffords --decoder bposd --json"
+    status, text, _ = cli(
+        "memory", "--calibration", chip, *flags.split(), "--shots", 8000, "--target-error", 0.05
+    )
+    row = json.loads(text)
+    assert status == 0 and row["p_fail_se"] <= 0.05 * row["p_fail"]
+    assert exceeds(row, "informed_", "", 4) and not exceeds(row, "", "oracle_", 4)
+
+
+@pytest.mark.slow
+def test_kill_and_interrupt_then_resume(tmp_path):
+    for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
+        before = len(shards(tmp_path))
+        arguments = [*MEMORY_COMMAND, "--trials", "10000", "--out", tmp_path]
+        with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as process:
+            wait_for(lambda before=before: len(shards(tmp_path)) > before)
+            process.send_signal(stop)
+            assert "Traceback" not in process.communicate(timeout=60)[1]
+        assert process.returncode == status
+    resumed = jq.simulate_memory(**MEMORY, trials=40, out=tmp_path)
+    assert_same_devices(resumed, jq.simulate_memory(**MEMORY, trials=40))
