@@ -57,7 +57,7 @@ def test_the_first_block_is_decoded_in_ignorance():
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--code 15,1,7/3", "check"),
+        ("--code 25,1,5", "check"),
         ("--code bb-72", "bposd"),
         ("--decoder counting", "matching"),
         ("--shots 100 --block 100", "less than shots"),

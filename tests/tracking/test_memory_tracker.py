@@ -163,7 +163,7 @@ def test_bad_input_is_named_and_changes_nothing(tmp_path):
         (lambda: tracker.update(quiet + 2), "zeros and ones"),
         (lambda: tracker.update(quiet, frames=2 * np.eye(3)), "rotation"),
         (lambda: tracker.update(quiet, frames=frames[:4]), "shape"),
-        (lambda: jq.MemoryTracker("15,1,7/3"), "check"),
+        (lambda: jq.MemoryTracker("25,1,5"), "check"),
         (lambda: jq.MemoryTracker(CODE, rounds=0), "rounds"),
         (lambda: jq.MemoryTracker(CODE, readout_error=0.5), "below 0.5"),
         (lambda: jq.MemoryTracker(CODE, readout_error=FLIPS[:3]), "8 checks"),
