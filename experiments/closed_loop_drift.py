@@ -11,13 +11,13 @@ from common import ARMS, Experiment, arm_rows, curve, having, panels
 import jaxqec as jq
 
 P, READOUT_ERROR = 0.03, 0.01
-SHARES = np.array([0.05, 0.05, 0.9])  # Of X, Y and Z errors, at the median T1 and T2.
+SHARES = (0.05, 0.05, 0.9)  # Of X, Y and Z errors, at the median T1 and T2.
 SPREAD = 0.5  # Of the logarithms of the decay and dephasing rates.
 
 
 def shares_at(logs):
     """Decay gives X and Y errors, and dephasing Z errors."""
-    return SHARES * jnp.exp(SPREAD * logs[..., np.array([0, 0, 1])])
+    return jnp.array(SHARES) * jnp.exp(SPREAD * logs[..., np.array([0, 0, 1])])
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class WanderingT1T2:
 
 def designed_once(code, devices, shots):
     """Return the rate with the frames and the decoder of the median calibration, and its error."""
-    median = jq.Channel.from_rates(P * SHARES)
+    median = jq.Channel.from_rates(P * np.array(SHARES))
     design = jq.analysis.design_memory(code, median, readout_error=READOUT_ERROR, shots=0)
 
     def circuit(rates):
@@ -70,7 +70,7 @@ def main():
     size = {"shots": run.pick(400, 6400, 12_800), "trials": run.pick(2, 8, 16)}
     kinds = {
         "The axes turn": [
-            jq.OrientedNoise(P, tuple(SHARES[::-1]), per_qubit=True, drift=x) for x in drifts
+            jq.OrientedNoise(P, SHARES[::-1], per_qubit=True, drift=x) for x in drifts
         ],
         "T1 and T2 wander": [
             WanderingT1T2(P, x) for x in run.pick([1e-4], [1e-4], [1e-5, 1e-4, 1e-3])

@@ -4,6 +4,7 @@ import csv
 import json
 import signal
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +44,13 @@ def test_storing_extending_and_reporting(tmp_path, cli):
     assert row["p_fail_se"] >= np.std(last, ddof=1) / 400 / np.sqrt(6) * (1 - 1e-9)
     assert len(sinter.read_stats_from_csv_files(stats)) == 2 * 4
     assert "unturned, blind" in cli("report", out)[1]
+
+
+def test_a_run_stored_in_version_1_opens():
+    (result,) = jq.load_results(Path(__file__).parents[1] / "fixtures" / "memory-runs-v1")
+    row = result.to_dict()
+    assert (row["trials"], row["shots"], row["code"]) == (2, 400, "[[9,1,3]]")
+    assert (row["p_fail"], row["static_p_fail"], row["oracle_p_fail"]) == (0.04, 0.09, 0.0425)
 
 
 def test_the_first_block_is_decoded_in_ignorance():
