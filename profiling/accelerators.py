@@ -11,12 +11,17 @@ import os
 import socket
 import time
 
+import jax
+from jaxlib._jax import hlo_module_cost_analysis
+
 import jaxqec as jq
 
 SMALL, NOISE = jq.Code(15, 1, 7, 3), jq.OrientedNoise(1e-2)
 PROGRAMS = {
+    "shared grid": (NOISE, jq.BlochGrid(), {"shared_grid": True}),
+    "shared grid, lookup": (NOISE, jq.BlochGrid(), {"shared_grid": True, "decoder": "lookup"}),
+    "shared, thompson": (NOISE, jq.BlochGrid(), {"shared_grid": True, "policy": jq.Thompson()}),
     "grid": (NOISE, jq.BlochGrid(), {}),
-    "grid, lookup": (NOISE, jq.BlochGrid(), {"decoder": "lookup"}),
     "gaussian, drift": (jq.OrientedNoise(1e-2, drift=1e-4), jq.GaussianFilter(), {}),
     "gaussian, per qubit": (jq.OrientedNoise(1e-2, per_qubit=True), jq.GaussianFilter(), {}),
     "smc, drift": (jq.OrientedNoise(1e-2, drift=1e-4), jq.ParticleFilter(), {}),
@@ -54,6 +59,17 @@ def absent_device(platform):
     return get_topology_desc(platform="cuda", topology="1x1x1", target_config=A100).devices[0]
 
 
+def counts(compiled):
+    """Return XLA's counts for a compiled program. A loop's body counts once, so that is one step.
+
+    An absent GPU has no cost model of its own, so the CPU's reads its optimised program.
+    """
+    if compiled.cost_analysis():
+        return compiled.cost_analysis()
+    (module,) = compiled.runtime_executable().hlo_modules()
+    return hlo_module_cost_analysis(jax.devices("cpu")[0].client, module)
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
@@ -62,7 +78,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
     options = parser.parse_args()
     device = absent_device(options.platform)
-    print(f"{'program':<20} {'lanes':>6} {'memory':>10} {'flop a lane-step':>17} {'compiling':>10}")
+    print(f"{'program':<20} {'lanes':>6} {'memory':>10} {'moved in a step':>17} {'compiling':>10}")
     for name in options.only:
         if options.platform == "tpu" and name in ("fixed angle", "static"):
             print(f"{name:<20} needs float64, so it runs on the host's CPU")
@@ -75,13 +91,9 @@ if __name__ == "__main__":
         compiled = lowered.compile()
         memory = compiled.memory_analysis()
         used = memory.argument_size_in_bytes + memory.temp_size_in_bytes
-        # An absent GPU has no cost model, so count on the CPU's program. Each loop's body
-        # counts once: that is one step, with one round of each rare branch.
-        local, local_lanes = jq.lower(SMALL, noise, estimator, **extra)
-        flops = local.cost_analysis()["flops"] / local_lanes
         seconds = time.perf_counter() - began
         print(
             f"{name:<20} {lanes:>6} {used / 1e6:>7.0f} MB",
-            f"{flops:>17,.0f} {seconds:>8.0f} s",
+            f"{counts(compiled)['bytes accessed'] / 1e6:>14,.0f} MB {seconds:>8.0f} s",
             flush=True,
         )

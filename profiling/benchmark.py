@@ -1,4 +1,4 @@
-"""Print jaxqec's speed on this device, beside the literal design. Run nothing else meanwhile."""
+"""Print jaxqec's speed on this device, beside a baseline in C. Run nothing else meanwhile."""
 
 import argparse
 import json
@@ -11,90 +11,41 @@ import tracemalloc
 from functools import partial
 from pathlib import Path
 
-import baseline
 import jax
 import jax.numpy as jnp
 import numpy as np
 import stim
+from measuring import cold, show, speed, timed
+from trials import storing, table
 
 import jaxqec as jq
 from jaxqec._support.machine import cores
 from jaxqec.circuits import Memory
 
-SMALL, LARGE = jq.Code(15, 1, 7, 3), jq.Code(31, 6, 7, 5)
-COMMAND = [sys.executable, "-m", "jaxqec"]
-
-
-def show(name, text):
-    print(f"{name:<58} {text}", flush=True)
-
-
-def speed(result):
-    return result.error_cycles.sum() / result.seconds
-
-
-def timed(function):
-    began = time.perf_counter()
-    function()
-    return time.perf_counter() - began
-
-
-def cold(*arguments):
-    """Return the seconds, peak gigabytes and output of a command in a new process."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
-    began = time.perf_counter()
-    command = [*COMMAND, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, env=environment) as process:
-        output = process.stdout.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"{' '.join(command)} failed")
-    kilobytes = usage.ru_maxrss / (1024 if sys.platform == "darwin" else 1)
-    return time.perf_counter() - began, kilobytes / 1e6, output
+SMALL = jq.Code(15, 1, 7, 3)
 
 
 def start_up(_):
     show("jaxqec --help", f"{min(cold('--help')[0] for _ in range(3)):.2f} s")
-    for trials in (1000, 10_000):
-        seconds, memory, output = cold("run", "--trials", trials, "--json")
-        row = json.loads(output)
+    surface = (
+        "design --code surface-5x5 --decoder matching --p 0.01 --readout-error 0.005 --shots 0"
+    )
+    for command in ("run", "design --p 0.01", surface):
+        with tempfile.TemporaryDirectory() as cache:
+            first, second = (cold(*command.split(), cache=cache) for _ in range(2))
         show(
-            f"jaxqec run --trials {trials}, cold",
-            f"{seconds:.1f} s ({row['compile_seconds']:.1f} compiling, "
-            f"{row['seconds']:.1f} running), {memory:.2f} GB",
+            f"jaxqec {command[:40]}",
+            f"{first[0]:.1f} s at first and {second[0]:.1f} s again; {first[1]:.2f} GB",
         )
 
 
-def grid(arguments):
-    literal, lifetime = baseline.measure()
-    show("literal design, 256 trials", f"{literal:,.0f} error cycles/s (lifetime {lifetime:.0f})")
-    cases = [
-        (SMALL, 1e-2, 30_000, 4096),
-        (SMALL, 1e-3, 30_000, 1024),
-        (LARGE, 1e-3, 30_000, 64),
-        (SMALL, 1e-2, 300_000, 256),
-    ]
-    for code, p, points, trials in cases:
-        result = jq.simulate(code, jq.OrientedNoise(p), jq.BlochGrid(points), trials=trials)
-        ratio = f", {speed(result) / literal:,.0f} times the literal" * (points == 30_000)
-        show(
-            f"grid, {code}, p = {p:g}, {points:,} points",
-            f"{speed(result):,.0f} error cycles/s{ratio}",
-        )
-        if (code, p) == (SMALL, 1e-3):
-            saving = result.lifetimes.var() / trials / result.lifetime_se**2
-            show("  variance of plain sampling over ours", f"{saving:.1f}")
+def peers(arguments):
+    result = jq.simulate(SMALL, jq.OrientedNoise(1e-3))
+    saving = result.lifetimes.var() / result.trials / result.lifetime_se**2
+    show("variance of plain sampling over ours, p = 1e-3", f"{saving:.1f}")
     if arguments.qinfer:
         peer = [arguments.qinfer, Path(__file__).with_name("qinfer_peer.py")]
         show("QInfer SMCUpdater, 30,000 points", subprocess.check_output(peer, text=True).strip())
-
-
-def filters(_):
-    noise = jq.OrientedNoise(1e-2)
-    gaussian = jq.simulate(LARGE, noise, jq.GaussianFilter(), trials=16_384)
-    show("gaussian, 16,384 trials", f"{speed(gaussian):,.0f} error cycles/s")
-    particles = jq.simulate(SMALL, noise, jq.ParticleFilter())
-    show("smc, 2,000 particles", f"{speed(particles):,.0f} error cycles/s")
 
 
 def dephasing(_):
@@ -151,20 +102,10 @@ def tracking(_):
             f"median {median:.0f} µs, 99th percentile {tail:.0f} µs",
         )
     with tempfile.TemporaryDirectory() as directory:
-        np.packbits(syndromes, axis=1, bitorder="little").tofile(record := Path(directory, "r.b8"))
-        show("jaxqec track, a million cycles, cold", f"{cold('track', record)[0]:.1f} s")
-
-
-def storing(_):
-    arguments = ("run", "--estimator", "gaussian", "--trials", 10**6, "--json")
-    plain = json.loads(cold(*arguments)[2])["seconds"]
-    with tempfile.TemporaryDirectory() as directory:
-        _, memory, output = cold(*arguments, "--out", directory)
-    stored = json.loads(output)["seconds"]
-    show(
-        "a million gaussian trials",
-        f"{plain:.1f} s; stored {stored:.1f} s ({stored / plain - 1:+.1%}), {memory:.2f} GB",
-    )
+        record, packed = Path(directory, "r.b8"), np.packbits(syndromes, axis=1, bitorder="little")
+        for cycles in (10**5, 10**6):
+            packed[:cycles].tofile(record)
+            show(f"jaxqec track, {cycles:,} cycles, cold", f"{cold('track', record)[0]:.1f} s")
 
 
 def memory(_):
@@ -226,7 +167,7 @@ def closed_loop(_):
 def learning(_):
     noise = ("after_clifford_depolarization", "before_measure_flip_probability")
     noise += ("before_round_data_depolarization", "after_reset_flip_probability")
-    for distance, rounds, shots in ((11, 11, 10**6), (11, 11, 500_000), (11, 22, 10**6)):
+    for distance, rounds, shots in ((11, 11, 10**6), (11, 11, 10**5), (11, 22, 10**6)):
         circuit = stim.Circuit.generated(
             "surface_code:rotated_memory_z",
             distance=distance,
@@ -250,6 +191,7 @@ def learning(_):
 PARTS = {
     part.__name__: part
     for part in (
+        table,
         start_up,
         memory,
         learning,
@@ -257,8 +199,7 @@ PARTS = {
         closed_loop,
         analysis,
         tracking,
-        grid,
-        filters,
+        peers,
         dephasing,
     )
 }

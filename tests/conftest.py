@@ -21,6 +21,7 @@ def shared_compilation_cache(tmp_path_factory):
     base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
     cache = os.environ.get("JAXQEC_TEST_CACHE", str(base / "compiled"))
     cache = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
+    os.environ["JAXQEC_CACHE"] = "off"  # Leave the user's own alone.
     jax.config.update("jax_compilation_cache_dir", cache)
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import materialise
+from jaxqec._support.compiling import in_one_kernel, materialise
 
 T = TypeVar("T")
 
@@ -25,6 +25,12 @@ def apply_if(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -
     Under `vmap`, `lax.cond` would do the work in every lane. This gathers the lanes that
     need it, a sixteenth at a time. `work` must not close over traced values.
     """
+    if in_one_kernel():
+        # Unlike a branch, a loop that runs at most once leaves the state in place.
+        once = jax.lax.while_loop(
+            lambda x: x[0], lambda x: (jnp.array(False), work(x[1], *arguments)), (needed, state)
+        )
+        return once[1]
 
     @jax.custom_batching.custom_vmap
     def one_lane(needed: Array, state: T, arguments: Any) -> T:

@@ -3,8 +3,7 @@
 import contextlib
 import functools
 import warnings
-from collections.abc import Callable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -13,7 +12,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_inside_one_kernel = ContextVar("inside_one_kernel", default=False)
+# What is being traced: a program for any device, one tuned for a CPU, or one kernel of that.
+# Unlike a context variable, this is part of the key under which JAX keeps a traced function.
+_ANY, _CPU, _KERNEL = range(3)
+_target = jax.make_user_context(default_value=_ANY)
 
 _DISABLED_CPU_PASSES = (
     "cpu-parallel-task-assigner",  # Each core runs its own lanes.
@@ -28,67 +30,82 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+def lower_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
+    """Lower `function` for arguments of these `shapes`, with `jax.jit`'s `options`."""
+    with _target(_CPU if platform == "cpu" else _ANY):
+        return jax.jit(functools.partial(function), **options).lower(*shapes)
+
+
 def compile_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
-    """Compile `function` for arguments of these `shapes`, with `jax.jit`'s `options`.
+    """Compile what `lower_tuned` gives.
 
     The CPU tuning leans on details of XLA, so a release that rejects it gets the plain program.
     """
-
-    def lower() -> jax.stages.Lowered:
-        return jax.jit(functools.partial(function), **options).lower(*shapes)
-
     if platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lower().compile(_CPU_OPTIONS)
+            return lower_tuned(function, shapes, platform, **options).compile(_CPU_OPTIONS)
         warnings.warn(
             f"JAX {jax.__version__} rejects jaxqec's CPU tuning; runs will be slower", stacklevel=1
         )
-        with _as_one_kernel():
-            return lower().compile()
-    return lower().compile()
+    return lower_tuned(function, shapes, "any", **options).compile()
 
 
-@contextlib.contextmanager
-def _as_one_kernel() -> Iterator[None]:
-    """Trace without marking any further kernels."""
-    token = _inside_one_kernel.set(True)
-    try:
-        yield
-    finally:
-        _inside_one_kernel.reset(token)
+def in_one_kernel() -> bool:
+    """Tell whether the code being traced is part of `one_kernel`, where scalar loops are cheap."""
+    return _target.value == _KERNEL
 
 
 def materialise(values: T) -> T:
     """Make XLA store `values`, where it would compute them again inside every consumer."""
-    if _inside_one_kernel.get() and jax.__version_info__ < (0, 12):
-        return values  # These cannot compile a barrier into a single kernel.
+    if in_one_kernel() and jax.__version_info__ < (0, 12):
+        # These cannot compile a barrier into a single kernel, but nothing fuses through a call.
+        return jax.tree.map(lambda x: set_xla_metadata(_same(x), inlineable="false"), values)
     return jax.lax.optimization_barrier(values)
 
 
+def stored(values: T) -> T:
+    """Do `materialise` in one kernel, and elsewhere leave the choice to XLA."""
+    return materialise(values) if in_one_kernel() else values
+
+
+@jax.jit
+def _same(value: jax.Array) -> jax.Array:
+    return value | value if value.dtype == bool else value + 0
+
+
 def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
-    """On CPU, compile a function of small arrays as a single kernel.
+    """In a program tuned for a CPU, compile a function, with its loops, as a single kernel.
 
     XLA otherwise makes dozens, each of which costs more to compile and to launch than to
     run. Elsewhere this changes nothing. The function may not sort, scatter, multiply
-    matrices or call LAPACK.
+    matrices, or call an FFT or LAPACK.
     """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if _inside_one_kernel.get():
+        if _target.value != _CPU:
             return function(*args, **kwargs)
+        with _target(_KERNEL):
+            traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
 
-        @jax.jit
-        def call() -> T:
-            with _as_one_kernel():
-                return function(*args, **kwargs)
+            @jax.jit
+            def kernel(operands: list) -> tuple:
+                return jax.core.eval_jaxpr(traced.jaxpr, operands), _touch(operands)
 
-        def marked() -> T:
-            return set_xla_metadata(call(), xla_cpu_small_call="true", inlineable="false")
-
-        return jax.lax.platform_dependent(cpu=marked, default=call)
+            called = set_xla_metadata(
+                kernel(traced.consts), xla_cpu_small_call="true", inlineable="false"
+            )
+        return jax.tree.unflatten(jax.tree.structure(shapes), materialise(called)[0])
 
     return wrapper
+
+
+def _touch(operands: list) -> jax.Array:
+    """Read every operand: XLA aborts on a kernel with one that its own rewrites left unread."""
+    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in operands]
+    arrays = [jax.random.key_data(x) if key else x for x, key in zip(operands, is_key, strict=True)]
+    firsts = [jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if x.size]
+    return sum((x.astype("float32").reshape(()) for x in firsts), jax.numpy.float32(0))
 
 
 def shapes_of(tree: Any, sharding: Any = None) -> Any:

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import threading
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
             yield stream
         return
     target = target.resolve()
-    partial = target.with_name(f".{target.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    partial = target.with_name(f".{target.name}.{threading.get_native_id()}{PARTIAL_SUFFIX}")
     try:
         with open(partial, mode, **text) as file:
             yield file

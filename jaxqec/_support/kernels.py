@@ -1,10 +1,14 @@
 """Reductions and logarithms in the forms that XLA turns into vector instructions."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from jaxqec._support.compiling import in_one_kernel, materialise
 
 # Minimax fit of (log(1 + m) - m) / m² on [√½ − 1, √2 − 1], highest power first.
 _LOG_SERIES = (
@@ -58,6 +62,31 @@ def from_ordered(keys: Array) -> Array:
     return jax.lax.bitcast_convert_type(_flip_negatives(keys), real)
 
 
+def largest(values: Array) -> Array:
+    """Return the largest of a vector of floats."""
+    return from_ordered(to_ordered(_folded(values, larger)).max())
+
+
+def total(values: Array) -> Array:
+    """Return the sums along the last axis."""
+    return _folded(values, jnp.add).sum(-1)
+
+
+def larger(left: Array, right: Array) -> Array:
+    """Return the elementwise maximum, in one instruction, as it need not pass a NaN on."""
+    return jnp.where(left > right, left, right)
+
+
+def _folded(values: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """Shorten a long last axis. In one kernel, each step of a reduction waits for the last."""
+    length = values.shape[-1]
+    parts = math.gcd(length, 8)
+    if length < 256 or not in_one_kernel():
+        return values
+    step = length // parts
+    return functools.reduce(combine, (values[..., k : k + step] for k in range(0, length, step)))
+
+
 def first_true(flags: Array) -> Array:
     """Return the index of the first true flag, or their number if there is none."""
     return jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags)).min()
@@ -69,8 +98,51 @@ def arg_max(values: Array) -> Array:
     return first_true(keys == keys.max())
 
 
+def max_and_place(values: Array) -> tuple[Array, Array]:
+    """Return the largest value and its first index, in the one reduction that suits a GPU."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return jnp.where(first, a[0], b[0]), jnp.where(first, a[1], b[1])
+
+    start = (jnp.array(-jnp.inf, values.dtype), jnp.int32(0))
+    return jax.lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), start, better, (0,))
+
+
+def histogram(values: Array, size: int) -> Array:
+    """Return how often each whole number from 0 to below `size` is among `values`."""
+    if not in_one_kernel():
+        return jnp.zeros(size, jnp.int32).at[values].add(1, mode="drop")
+    places = jnp.minimum(values, size).astype(jnp.uint32)
+
+    def count(index: Array, counts: Array) -> Array:
+        place = jax.lax.dynamic_index_in_dim(places, index, keepdims=False)
+        return jax.lax.dynamic_update_slice(
+            counts, jax.lax.dynamic_slice(counts, (place,), (1,)) + 1, (place,)
+        )
+
+    room = jnp.zeros(size + 1, jnp.int32)
+    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(values)), count, room)[:size]
+
+
+def rolled(rows: Array, shift: Array) -> Array:
+    """Return `jnp.roll(rows, shift, axis=1)`, as two plain copies."""
+    size = rows.shape[1]
+    twice = materialise(jnp.concatenate([rows, rows], axis=1))
+    return jax.lax.dynamic_slice_in_dim(twice, (size - shift).astype(jnp.uint32), size, axis=1)
+
+
 def running_sum(values: Array) -> Array:
     """Return the cumulative sum of a vector; for a short one, as a single operation."""
+    if in_one_kernel():
+
+        def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            place, so_far, sums = carry
+            so_far = so_far + jax.lax.dynamic_index_in_dim(values, place, keepdims=False)
+            return place + 1, so_far, jax.lax.dynamic_update_index_in_dim(sums, so_far, place, 0)
+
+        start = (jnp.uint32(0), jnp.zeros((), values.dtype), jnp.zeros_like(values))
+        return jax.lax.while_loop(lambda carry: carry[0] < len(values), add, start)[2]
     if len(values) > 128:
         return jnp.cumsum(values)
     index = jnp.arange(len(values))

@@ -39,6 +39,7 @@ def simulate(
     per_qubit: bool | None = None,
     max_cycles: float | None = None,
     precision: str = "float32",
+    shared_grid: bool = False,
     target_error: float | None = None,
     out: PathLike | None = None,
     client: Any = None,
@@ -59,6 +60,8 @@ def simulate(
             noise differs between qubits.
         max_cycles: Stop a trial that survives this many cycles, and mark it censored.
         precision: `float32` or `float64`, for the filter's arithmetic.
+        shared_grid: Whether all trials of a seed use one `BlochGrid`, and not one for every 32.
+            That suits an accelerator. The standard errors then leave out how grids differ.
         target_error: Add trials until the lifetime's relative standard error is this small.
         out: A directory in which to store trials as they finish. Those already there are reused.
         client: A `distributed.Client`, to run on its cluster.
@@ -73,6 +76,7 @@ def simulate(
         per_qubit=per_qubit,
         max_cycles=max_cycles,
         precision=precision,
+        shared_grid=shared_grid,
     )
     return _Lifetimes(problem, seed, client, progress).collect(trials, target_error, out)
 

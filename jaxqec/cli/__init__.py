@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxqec._support.console import PLAIN
+from jaxqec._support.program_cache import keep_programs, private_directory
 from jaxqec.cli._arguments import parser
 
 __all__ = ["main"]
@@ -23,11 +24,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=PLAIN)
     arguments = parser().parse_args(argv)
+    arguments.is_program = argv is None  # And not a call in someone else's process.
+    if arguments.is_program:
+        # XLA reports a harmless mismatch for every cached program (jax-ml/jax#38445).
+        os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             # Imported late, so that --help need not wait for JAX.
             module = importlib.import_module(f"jaxqec.cli._{arguments.command}")
+            if arguments.is_program and "jax" in sys.modules:
+                keep_programs(private_directory())
             getattr(module, arguments.command)(arguments)
     except KeyboardInterrupt:
         resume = "; the same command resumes it" * bool(

@@ -61,7 +61,12 @@ class _Parser(argparse.ArgumentParser):
 
 def parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
-    top = _Parser(prog="jaxqec", description="Adaptive encoding for asymmetric quantum codes.")
+    top = _Parser(
+        prog="jaxqec",
+        description="Adaptive encoding for asymmetric quantum codes.",
+        epilog="Compiled programs are kept in your cache directory. Set JAXQEC_CACHE to another "
+        "directory, or to off.",
+    )
     top.add_argument("--version", action="version", version=f"jaxqec {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -232,6 +237,12 @@ def _add_run(add: Any) -> None:
     add("--policy", choices=parts.names("policy"), help="default: the filter's best")
     add("--temperature", type=float, help="of the thompson policy")
     add("--points", type=count, metavar="N", help="grid points, angle cells or particles")
+    add(
+        "--shared-grid",
+        action="store_true",
+        default=None,
+        help="use one grid for all trials, which suits a GPU or TPU",
+    )
     add("--decoder", choices=parts.names("decoder"), default="counting")
     add("--max-cycles", type=count, help="censor a trial that lives this long")
     _add_trials(add, 1000)

@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 from typing import Any
 
+from jaxqec._support.program_cache import keep_programs, private_directory
 from jaxqec.analysis import sample_p_fail
 from jaxqec.circuits import checked_rounds
 from jaxqec.cli._shared import (
@@ -35,6 +36,8 @@ def pfail(arguments: Namespace) -> None:
 def _exact(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, Any]]:
     from jaxqec.analysis import p_fail_and_gradient
 
+    if arguments.is_program:  # JAX is imported only now, as sampling does without it.
+        keep_programs(private_directory())
     value, gradient, log = p_fail_and_gradient(code, arguments.rates, arguments.decoder)
     notes = []
     if value < 1e-300 and math.isfinite(log):

@@ -10,6 +10,7 @@ from jaxqec.cli._shared import check_plot_beside_runs, code_from
 from jaxqec.cli._summaries import conclude, plot_results
 from jaxqec.codes import Code
 from jaxqec.engine import Problem, make_problem, paper_grid
+from jaxqec.filters import BlochGrid
 from jaxqec.noise import Noise
 from jaxqec.results import Result
 
@@ -38,6 +39,7 @@ def run(arguments: Namespace) -> None:
                     progress=True,
                     decoder=arguments.decoder,
                     max_cycles=job.max_cycles,
+                    shared_grid=job.shared_grid,
                 )
                 results.append(result)
                 if not arguments.json:
@@ -56,6 +58,7 @@ def _check_flags(arguments: Namespace) -> None:
     learns = any(name not in _BASELINES for name in arguments.estimator)
     applies = {
         "points": (any(takes(x, "points") for x in kinds), "estimators such as grid and smc"),
+        "shared_grid": (BlochGrid in kinds, "the grid estimator under oriented noise"),
         "policy": (learns, "estimators that learn"),
         "temperature": (
             learns and takes(parts.load("policy", arguments.policy or "thompson"), "temperature"),
@@ -84,4 +87,5 @@ def _problem(arguments: Namespace, code: Code, p: float, name: str) -> Problem:
         kind = parts.load("policy", arguments.policy or "thompson")
         policy = build(kind, temperature=arguments.temperature)
     options = {"decoder": arguments.decoder, "max_cycles": arguments.max_cycles}
-    return make_problem(code, noise, estimator, policy=policy, **options)
+    shared = bool(arguments.shared_grid) and isinstance(estimator, BlochGrid)
+    return make_problem(code, noise, estimator, policy=policy, shared_grid=shared, **options)

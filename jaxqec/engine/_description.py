@@ -60,5 +60,6 @@ def describe(problem: Problem) -> dict[str, Any]:
         "max_cycles": problem.max_cycles,
         "precision": problem.precision,
     }
+    described |= {"shared_grid": True} if problem.shared_grid else {}
     steers = uses_eigenframe(problem.estimator) or not problem.has_exact_oracle
     return described | {"steering": "best"} if steers and problem.balance is not None else described

@@ -5,20 +5,22 @@ from jaxqec.engine.loops import (
     BaselineLoop,
     CycleLoop,
     JumpLoop,
-    LazyGridLoop,
     Loop,
     Plan,
     TiltedLoop,
+    with_variants,
 )
 from jaxqec.filters import Static
 from jaxqec.steering import Oracle
 
-LOOPS: tuple[type[Loop], ...] = (BaselineLoop, JumpLoop, TiltedLoop, LazyGridLoop, CycleLoop)
+LOOPS: tuple[type[Loop], ...] = (BaselineLoop, JumpLoop, TiltedLoop, CycleLoop)
 
 
 def plan(problem: Problem, *, every_error: bool = False) -> Plan:
     """Return how to run `problem`. With `every_error`, each change of frame can be watched."""
-    return next(filter(None, (loop.plan(problem, every_error) for loop in LOOPS)))
+    chosen = next(filter(None, (loop.plan(problem, every_error) for loop in LOOPS)))
+    is_general = isinstance(chosen.loop, CycleLoop) and not every_error
+    return with_variants(problem, chosen) if is_general else chosen
 
 
 def plans_for(problem: Problem) -> dict[str, Plan]:

@@ -29,6 +29,7 @@ class Problem:
     max_cycles: int | None
     precision: str
     paper_rule: bool  # Whether to steer as the paper does, whatever is best for the code.
+    shared_grid: bool = False
 
     @property
     def balance(self) -> np.ndarray | None:
@@ -74,7 +75,9 @@ class Problem:
 
     def baseline(self, estimator: Static | Oracle) -> "Problem":
         """Return the same problem for a baseline."""
-        return dataclasses.replace(self, estimator=estimator, policy=None, per_qubit=False)
+        return dataclasses.replace(
+            self, estimator=estimator, policy=None, per_qubit=False, shared_grid=False
+        )
 
 
 def paper_grid(noise: Noise) -> type[AngleGrid | BlochGrid]:
@@ -92,6 +95,7 @@ def make_problem(
     per_qubit: bool | None = None,
     max_cycles: float | None = None,
     precision: str = "float32",
+    shared_grid: bool = False,
 ) -> Problem:
     """Check the arguments of `simulate`, without compiling anything."""
     code = as_code(code)
@@ -119,8 +123,21 @@ def make_problem(
     code = chosen.accept(code, "trials")
     cap = None if max_cycles is None else checks.whole_number("max_cycles", max_cycles, 1, 1e36)
     checks.one_of("precision", precision, ("float32", "float64"))
+    if shared_grid and not (isinstance(estimator, BlochGrid) and estimator.prior is None):
+        raise ValueError(f"shared_grid is for a BlochGrid of random points, not for {estimator!r}")
     paper_rule = keeps_paper_rule(code, estimator, policy)
-    problem = Problem(code, noise, estimator, policy, chosen, per_qubit, cap, precision, paper_rule)
+    problem = Problem(
+        code,
+        noise,
+        estimator,
+        policy,
+        chosen,
+        per_qubit,
+        cap,
+        precision,
+        paper_rule,
+        bool(shared_grid),
+    )
     _check_hashable(problem)
     return problem
 

@@ -38,9 +38,15 @@ def _block(seed: int, p: float, block: int) -> Trial:
     )
 
 
-def draw_trials(seed: int, p: float, span: range) -> Trial:
-    """Return the keys and thresholds of the trials in `span`."""
+def draw_trials(seed: int, p: float, span: range, shared_grid: bool = False) -> Trial:
+    """Return the keys and thresholds of the trials in `span`.
+
+    With `shared_grid`, every trial takes the grid of the first.
+    """
     first = span.start // BLOCK
     blocks = [_block(seed, p, block) for block in range(first, -(-span.stop // BLOCK))]
     part = slice(span.start - first * BLOCK, span.stop - first * BLOCK)
-    return Trial(*(np.concatenate(field)[part] for field in zip(*blocks, strict=True)))
+    trials = Trial(*(np.concatenate(field)[part] for field in zip(*blocks, strict=True)))
+    if shared_grid:
+        trials.group_key[:] = _block(seed, p, 0).group_key[0]
+    return trials

@@ -4,16 +4,12 @@ from jaxqec.filters._angle_grid import AngleGrid, cell_nodes, default_cells
 from jaxqec.filters._angle_jumps import EqualCells, RefiningCells, Window, moments, recentred, wrap
 from jaxqec.filters._bloch_grid import BlochGrid
 from jaxqec.filters._cloud import frame_slopes
+from jaxqec.filters._engine_grids import EagerBlochGrid, EngineGrid, FixedShapeGrid, LazyBlochGrid
 from jaxqec.filters._gaussian import GaussianFilter
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._lazy_grid import (
-    Columns,
-    LazyGrid,
     absorb,
-    draw_points,
-    leading_point,
     look_ahead,
-    start_grid,
 )
 from jaxqec.filters._mechanism_belief import MechanismBelief
 from jaxqec.filters._memory_belief import (

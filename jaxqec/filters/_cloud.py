@@ -1,14 +1,16 @@
 """Weighted points in the five coordinates of A, as the grid and the particle filter hold."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import materialise
+from jaxqec._support.compiling import in_one_kernel, materialise, stored
 from jaxqec._support.draws import uniforms
-from jaxqec._support.kernels import positive_log, running_sum
-from jaxqec.geometry import BASIS, Components, share, share_slope, to_matrix
+from jaxqec._support.kernels import positive_log, running_sum, total
+from jaxqec.geometry import BASIS, Components, share, share_slope, stack_rows, to_matrix
 
-_BLOCK = 64
+_BLOCK, _BLOCKS_PER_SPAN = 64, 16
 
 
 def smallest_share(dtype: jnp.dtype) -> float:
@@ -16,11 +18,16 @@ def smallest_share(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def log_share(slope: Components, points: Components) -> Array:
-    """Return the log of the share of errors that each point puts along one axis."""
+def floored_share(slope: Components, points: Components) -> Array:
+    """Return the share of errors that each point puts along one axis; never quite zero."""
     value = share(slope, points)
     floor = smallest_share(value.dtype)
-    return positive_log(jnp.where(value > floor, value, floor))
+    return jnp.where(value > floor, value, floor)
+
+
+def log_share(slope: Components, points: Components) -> Array:
+    """Return the log of that share."""
+    return positive_log(floored_share(slope, points))
 
 
 def frame_slopes(frame: Array) -> Array:
@@ -28,26 +35,33 @@ def frame_slopes(frame: Array) -> Array:
     return jnp.stack(share_slope(frame.T), axis=1)
 
 
-def log_likelihood(points: Array, counts: Array, frame: Array) -> Array:
+def log_likelihood(points: Components, counts: Array, frame: Array) -> Array:
     """Return Σ_a counts_a log(r_aᵀ X r_a) for each point X."""
     slopes = materialise(frame_slopes(frame))
     x, y, z = (counts[a] * log_share(slopes[a], points) for a in range(3))
     return x + y + z
 
 
-def pick_points(points: Array, index: Array) -> Array:
+def pick_points(points: Components, index: Array) -> Array:
     """Return `points[:, index]`, a row at a time; a TPU would pad each column to 128 numbers."""
     return jnp.stack([row.at[index].get(mode="clip") for row in points])
 
 
-def weighted_mean(points: Array, weights: Array) -> Array:
+def weighted_mean(points: Components, weights: Array) -> Array:
     """Return the mean of points whose weights sum to 1."""
+    if isinstance(points, Sequence) or in_one_kernel():
+        return jnp.stack(materialise([total(row * weights) for row in points]))
     return (points * weights[None, :]).sum(1)
 
 
 def weighted_covariance(points: Array, weights: Array) -> Array:
     """Return the 5×5 covariance of points whose weights sum to 1."""
     offsets = points - weighted_mean(points, weights)[:, None]
+    if in_one_kernel():
+        rows = materialise(list(offsets))
+        pairs = {(a, b): total(rows[a] * weights * rows[b]) for a in range(5) for b in range(a + 1)}
+        pairs = materialise(pairs)
+        return stack_rows([[pairs[max(a, b), min(a, b)] for b in range(5)] for a in range(5)])
     return (offsets[:, None] * (offsets * weights[None, :])[None]).sum(2)
 
 
@@ -59,20 +73,31 @@ def matrix_covariance(covariance: Array) -> Array:
 
 def draw_index(weights: Array, key: Array) -> Array:
     """Draw an index by weight: first a block, then a member, to avoid one long running sum."""
-    blocks = jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK)
+    count, span = len(weights), _BLOCK * min(_BLOCKS_PER_SPAN, -(-len(weights) // _BLOCK))
+    whole = (count - 1) // span * span
+    spans = weights[:whole].reshape(-1, span)
+    last = materialise(jnp.pad(weights[whole:], (0, whole + span - count)))
 
-    def pick(masses: Array, unit: Array) -> Array:
+    def pick(masses: Array, unit: Array) -> tuple[Array, Array]:
+        """Return where `unit` falls, and how far through that mass."""
         edges = running_sum(masses)
-        return jnp.minimum((edges < unit * edges[-1]).sum(), len(masses) - 1)
+        target = unit * edges[-1]
+        place = materialise(jnp.minimum((edges < target).sum(), len(masses) - 1))
+        return place, jnp.clip(1 - (edges[place] - target) / masses[place], 1e-9, 1)
 
     outer, inner = uniforms(key, (2,))
-    block = pick(blocks.sum(1), outer)
-    return jnp.minimum(block * _BLOCK + pick(blocks[block], inner), len(weights) - 1)
+    chosen, through = pick(jnp.append(materialise(total(spans)), total(last)), outer)
+    members = jnp.where(chosen < len(spans), spans[chosen], last) if whole else last
+    blocks = materialise(members).reshape(-1, _BLOCK)
+    block, _ = pick(blocks.sum(1), through)
+    return jnp.minimum(chosen * span + block * _BLOCK + pick(blocks[block], inner)[0], count - 1)
 
 
-def tempered_draw(points: Array, weights: Array, key: Array, temperature: Array) -> Array:
+def tempered_draw(
+    points: Components, weights: Array, key: Array, temperature: Array, mass: Array | float = 1
+) -> Array:
     """Return the mean plus `temperature` times a drawn point's distance from it, as a matrix."""
-    mean = weighted_mean(points, weights)
+    mean = weighted_mean(points, weights) / mass
     return to_matrix(mean + temperature * (pick_points(points, draw_index(weights, key)) - mean))
 
 
@@ -84,6 +109,7 @@ def cholesky(matrix: Array, floor: float) -> tuple[Array, Array]:
         low = ~(matrix[k, k] > floor)
         pivot = jnp.sqrt(jnp.where(low, floor, matrix[k, k]))
         column = jnp.where(index == k, pivot, jnp.where((index < k) | low, 0, matrix[k] / pivot))
+        column = stored(column)
         matrix = matrix - column[:, None] * column[None, :]
         columns.append(column)
         raised |= low

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqec._support import parts
 from jaxqec._support.batching import lanes_last
-from jaxqec._support.compiling import materialise, one_kernel
+from jaxqec._support.compiling import materialise, one_kernel, stored
 from jaxqec._support.draws import normals
 from jaxqec._support.kernels import positive_log
 from jaxqec.filters import _cloud
@@ -32,14 +32,13 @@ class GaussianBelief(NamedTuple):
 
 
 @functools.cache
-def _spin_two_projector() -> np.ndarray:
-    """Return the projector of symmetric 5×5 matrices onto their part of spin 2."""
+def _spin_two_basis() -> np.ndarray:
+    """Return five orthonormal 5×5 matrices that span the part of spin 2."""
     turns = np.cross(np.eye(3)[:, None], np.eye(3)[None, :])
     generators = 2 * np.einsum("aij,tjk,bki->tab", BASIS, turns, BASIS)
     pairs = [np.kron(g, np.eye(5)) + np.kron(np.eye(5), g) for g in generators]
     casimir, vectors = np.linalg.eigh(-sum(pair @ pair for pair in pairs))
-    chosen = vectors[:, np.isclose(casimir, 6)]
-    return chosen @ chosen.T
+    return vectors[:, np.isclose(casimir, 6)].T
 
 
 @one_kernel
@@ -117,19 +116,17 @@ class GaussianFilter(Filter):
 
     def predict(self, belief: GaussianBelief, variance: Array, key: Array) -> GaussianBelief:
         """Move both moments exactly: a part of spin l decays as exp(−l(l+1) variance / 2)."""
-        covariance = product(belief.root, belief.root.T)
+        covariance = stored(product(belief.root, belief.root.T))
         outer = belief.mean[:, None] * belief.mean[None, :]
-        moment = covariance + outer
-        projector = jnp.asarray(_spin_two_projector(), moment.dtype)
-        spin_two = (projector * moment.ravel()[None, :]).sum(1).reshape(5, 5)
-        spin_four = moment - spin_two - jnp.trace(moment) / 5 * jnp.eye(5)
-        covariance += (
-            jnp.expm1(-3 * variance) * spin_two
-            + jnp.expm1(-10 * variance) * spin_four
-            - jnp.expm1(-6 * variance) * outer
-        )
-        root, _ = _cloud.cholesky(covariance, _LEAST_VARIANCE)
-        return belief._replace(mean=belief.mean * jnp.exp(-3 * variance), root=root)
+        moment = stored(covariance + outer)
+        basis = jnp.asarray(_spin_two_basis(), moment.dtype)
+        amounts = stored((basis * moment.ravel()[None, :]).sum(1))
+        spin_two = stored(dot(amounts[:, None], basis)).reshape(5, 5)
+        spin_four = moment - spin_two - stored(jnp.trace(moment)) / 5 * jnp.eye(5)
+        two, four, squared = stored([jnp.expm1(-rate * variance) for rate in (3, 10, 6)])
+        covariance += two * spin_two + four * spin_four - squared * outer
+        root, _ = _cloud.cholesky(stored(covariance), _LEAST_VARIANCE)
+        return belief._replace(mean=belief.mean * stored(jnp.exp(-3 * variance)), root=root)
 
     def update(
         self, belief: GaussianBelief, counts: Array, frame: Array, key: Array

@@ -12,33 +12,20 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxqec._support.batching import apply_if
 from jaxqec._support.compiling import materialise, one_kernel
-from jaxqec._support.kernels import (
-    arg_max,
-    first_true,
-    from_ordered,
-    positive_log,
-    running_sum,
-    to_ordered,
-)
+from jaxqec._support.kernels import arg_max, first_true, positive_log
 from jaxqec.filters._cloud import log_share
 from jaxqec.filters._prior import draw_paper_prior
+from jaxqec.filters._scores import ABSENT, Columns, to_logs, weigh
+from jaxqec.filters._shortlist import best_and_cut, padded, places, shortlist
 
-AWAKE_PER_ROW = 4
-ROW_WIDTH = 128
-MAX_ROWS = 1024
 LEDGER_FRAMES = 16
-STRIDE = 16  # Errors that one look ahead covers.
-TERMS_PER_PASS = 3
+STRIDE = 8  # Errors that one look ahead covers.
+_LEAST_SLACK = 0.5  # In nats. With less, the next error would wake the sleepers anyway.
 _UNUSED = -2  # The owner of an empty ledger entry. The first leader, I/3, is −1.
-_ABSENT = -1e30  # The score of the padding that fills the last row.
-
-# One array for each coordinate or axis: XLA does not vectorise work that ends in a stack.
-Columns = tuple[Array, ...]
 
 
 class Ledger(NamedTuple):
@@ -76,17 +63,9 @@ class Outlook(NamedTuple):
     advantage: Columns  # What each awake point gains on the leader, for one error of each type.
 
 
-def _layout(points: int) -> tuple[int, int]:
-    """Return the rows, and their width, from each of which the best few points wake."""
-    rows = min(max(-(-points // ROW_WIDTH), min(-(-points // AWAKE_PER_ROW), 64)), MAX_ROWS)
-    width = max(-(-points // rows), AWAKE_PER_ROW)
-    width += -width % 16 if width > 16 else 0
-    return -(-points // width), width
-
-
 def draw_points(key: Array, points: int) -> Columns:
     """Return the points of `BlochGrid(points).init(key)`, padded to whole rows."""
-    return draw_paper_prior(key, int(np.prod(_layout(points))))
+    return draw_paper_prior(key, padded(points))
 
 
 def _empty_ledger() -> Ledger:
@@ -97,9 +76,9 @@ def _empty_ledger() -> Ledger:
 
 def start_grid(points: Columns, count: int) -> LazyGrid:
     """Return the belief before any error, led by I/3. The first error wakes the grid."""
-    zeros = jnp.zeros(_layout(count)[0] * AWAKE_PER_ROW)
+    zeros = jnp.zeros(places(count))
     awake = Awake(jnp.full(len(zeros), -1, jnp.int32), (zeros,) * 5, zeros, jnp.int32(0))
-    scores = jnp.where(jnp.arange(len(points[0])) < count, 0.0, _ABSENT).astype(zeros.dtype)
+    scores = jnp.where(jnp.arange(len(points[0])) < count, 0.0, ABSENT).astype(zeros.dtype)
     return LazyGrid(points, scores, jnp.ones(()), awake, _empty_ledger())
 
 
@@ -118,11 +97,10 @@ def _best_gain(counts: list[Array], leader_logs: list[Array]) -> Array:
     return x + y + z
 
 
-@one_kernel
 def _bound_sleepers(grid: LazyGrid, logs: Columns, seen: Array) -> Outlook:
     """Return the outlook if only the sleepers could take the lead."""
     awake, ledger = grid.awake, grid.ledger
-    leader_logs = jnp.stack([log[awake.leader] for log in logs])
+    leader_logs = materialise(jnp.stack([log[awake.leader] for log in logs]))
     entry = first_true((ledger.owners == awake.indices[awake.leader]) | (ledger.owners == _UNUSED))
     earlier = _best_gain(list(ledger.counts.T), list(ledger.leader_logs.T))
     bound = grid.ceiling + jnp.where(jnp.arange(LEDGER_FRAMES) == entry, 0, earlier).sum()
@@ -132,6 +110,21 @@ def _bound_sleepers(grid: LazyGrid, logs: Columns, seen: Array) -> Outlook:
     return Outlook(steady, entry, lead, leader_logs, bound, ())
 
 
+def _outlook(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
+    logs = materialise(tuple(log_share(row, grid.awake.points) for row in slopes))
+    outlook = materialise(_bound_sleepers(grid, logs, seen))
+    advantage = tuple(log - own for log, own in zip(logs, outlook.leader_logs, strict=True))
+    return outlook._replace(advantage=advantage)
+
+
+@one_kernel
+def take(grid: LazyGrid, count: int, slopes: Array, counts: Array) -> LazyGrid:
+    """Take in one cycle's `counts`, seen in the leader's frame."""
+    seen = counts[:, None]
+    return absorb(grid, count, slopes, seen, _outlook(grid, slopes, seen), counts.sum() > 0)
+
+
+@one_kernel
 def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
     """Find how long the leader is sure to last.
 
@@ -140,26 +133,22 @@ def look_ahead(grid: LazyGrid, slopes: Array, seen: Array) -> Outlook:
         slopes: Those of the leader's frame, shape (3, 5).
         seen: The running counts of X, Y and Z over the coming errors, shape (3, errors).
     """
-    awake = grid.awake
-    logs = materialise(tuple(log_share(row, awake.points) for row in slopes))
-    outlook = _bound_sleepers(grid, logs, seen)
-    advantage = tuple(log - own for log, own in zip(logs, outlook.leader_logs, strict=True))
+    awake, outlook = grid.awake, _outlook(grid, slopes, seen)
 
     def look(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         start, stop = carry
         n = jax.lax.dynamic_slice_in_dim(seen, start, STRIDE, axis=1)
         scores = awake.scores[None, :]
         for a in range(3):
-            scores = scores + n[a][:, None] * advantage[a][None, :]
+            scores = scores + n[a][:, None] * outlook.advantage[a][None, :]
         step = start + jnp.arange(1, STRIDE + 1, dtype=jnp.int32)[:, None]
         return start + STRIDE, jnp.where(scores > outlook.lead, jnp.minimum(step, stop), stop).min()
 
     start = (jnp.int32(0), outlook.steady)
     _, steady = jax.lax.while_loop(lambda carry: carry[0] + 1 < carry[1], look, start)
-    return outlook._replace(steady=steady, advantage=advantage)
+    return outlook._replace(steady=steady)
 
 
-@one_kernel
 def _enter(
     grid: LazyGrid, slopes: Array, seen: Array, outlook: Outlook, alive: Array
 ) -> tuple[Array, Ledger]:
@@ -175,11 +164,12 @@ def _enter(
     )
 
 
+@one_kernel
 def absorb(
     grid: LazyGrid, count: int, slopes: Array, seen: Array, outlook: Outlook, alive: Array
 ) -> LazyGrid:
     """Take in the steady errors of `outlook`, if the trial is `alive` after them."""
-    counts, ledger = _enter(grid, slopes, seen, outlook, alive)
+    counts, ledger = materialise(_enter(grid, slopes, seen, outlook, alive))
     scores = grid.awake.scores
     for a in range(3):
         scores = scores + counts[a] * outlook.advantage[a]
@@ -189,61 +179,33 @@ def absorb(
     needed = alive & (in_doubt | (outlook.entry == LEDGER_FRAMES - 1))
 
     def wake(state: tuple, points: Columns) -> tuple:
-        scores = _catch_up(state[0], points, state[3])
-        return scores, *_choose_awake(scores, points, count), _empty_ledger()
+        return *_catch_up(state[0], points, count, state[3]), _empty_ledger()
 
     state = (grid.scores, grid.ceiling, grid.awake._replace(scores=scores, leader=best), ledger)
     return LazyGrid(grid.points, *apply_if(needed, wake, state, grid.points))
 
 
-@one_kernel
-def _terms(ledger: Ledger) -> tuple[Array, Array]:
-    """Return a row (slope, leader's log, count) for each count that is not 0, and how many."""
-    counts = ledger.counts.ravel()
-    terms = jnp.column_stack([ledger.slopes.reshape(-1, 5), ledger.leader_logs.ravel(), counts])
-    rank = jnp.where(counts > 0, running_sum((counts > 0).astype(jnp.int32)) - 1, -1)
-    place = jnp.arange(len(counts), dtype=jnp.int32)
-    source = jnp.where(place[:, None] == rank[None, :], place[None, :], 0).max(1)
-    return terms.at[source].get(mode="promise_in_bounds"), rank.max() + 1
+def _catch_up(
+    scores: Array, points: Columns, count: int, ledger: Ledger
+) -> tuple[Array, Array, Awake]:
+    """Add the ledger to every score; return the scores, the sleepers' ceiling, and who wakes."""
+    terms = (ledger.slopes.reshape(-1, 5), ledger.counts.ravel(), ledger.leader_logs.ravel())
+    scores = weigh(scores, points, *terms)
+    best, cut = best_and_cut(scores, count)
 
+    def wake(_: object, scores: Array, points: Columns, best: Array, cut: Array) -> tuple:
+        indices, complete = shortlist(scores, count, best, cut)
+        woken, *rest = (x.at[indices].get(mode="promise_in_bounds") for x in (scores, *points))
+        awake = Awake(
+            indices.astype(jnp.int32), tuple(rest), to_logs(materialise(woken)), jnp.int32(0)
+        )
+        return to_logs(jnp.where(complete, cut, scores[best])), awake
 
-def _catch_up(scores: Array, points: Columns, ledger: Ledger) -> Array:
-    """Add the ledger to every score, a few terms n·log(share) to each pass over the grid."""
-    terms, used = _terms(ledger)
+    def repeated(value: Array) -> Array:
+        return jnp.full(places(count), materialise(value))
 
-    def passes(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            done, scores = carry
-            rows = materialise(jax.lax.dynamic_slice_in_dim(terms, done, size))
-            for row in rows:
-                scores = scores + row[6] * (log_share(row[:5], points) - row[5])
-            return done + size, scores
-
-        return jax.lax.while_loop(lambda carry: carry[0] + size <= used, one_pass, carry)
-
-    carry = (jnp.int32(0), scores)
-    for size in range(TERMS_PER_PASS, 0, -1):
-        carry = passes(size, carry)
-    return carry[1]
-
-
-def _choose_awake(scores: Array, points: Columns, count: int) -> tuple[Array, Awake]:
-    """Wake the best few points of each row; return the best score left asleep, and them.
-
-    A point's column replaces the last bits of its score, so that a maximum also says where.
-    """
-    rows, width = _layout(count)
-    mask = 2 ** (width - 1).bit_length() - 1
-    keys = to_ordered(scores).reshape(rows, width)
-    keys = (keys & ~mask) | jnp.arange(width, dtype=keys.dtype)[None, :]
-    nothing = to_ordered(jnp.array(2 * _ABSENT, scores.dtype))
-    best = [keys.max(1)]
-    for _ in range(AWAKE_PER_ROW):
-        best.append(jnp.where(keys < best[-1][:, None], keys, nothing).max(1))
-    best = materialise(best)
-    columns = (jnp.stack(best[:-1]) & mask).astype(jnp.int32)
-    indices = (columns + width * jnp.arange(rows, dtype=jnp.int32)[None, :]).ravel()
-    indices = materialise(indices)
-    woken = scores.at[indices].get(mode="promise_in_bounds")
-    coordinates = tuple(row.at[indices].get(mode="promise_in_bounds") for row in points)
-    return from_ordered(best[-1].max() | mask), Awake(indices, coordinates, woken, arg_max(woken))
+    lead = to_logs(scores[best])
+    leader = tuple(repeated(column[best]) for column in points)
+    alone = Awake(repeated(best.astype(jnp.int32)), leader, repeated(lead), jnp.int32(0))
+    is_useful = lead - to_logs(cut) > _LEAST_SLACK
+    return scores, *apply_if(is_useful, wake, (lead, alone), scores, points, best, cut)

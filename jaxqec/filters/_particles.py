@@ -9,9 +9,9 @@ from jax import Array
 
 from jaxqec._support import checks, parts
 from jaxqec._support.batching import apply_if
-from jaxqec._support.compiling import materialise
+from jaxqec._support.compiling import in_one_kernel, materialise, stored
 from jaxqec._support.draws import normals, subkey, uniforms
-from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
+from jaxqec._support.kernels import arg_max, histogram, largest, rolled, running_sum, total
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
@@ -38,6 +38,7 @@ _LARGEST_TURN = 1.2  # Radians, roughly. Smaller turns leave too many near copie
 _INFLATION = 1.003
 _RESCUE_STEP = 0.5  # Of the cloud's standard deviation.
 _LEAST_VARIANCE = 1e-10
+_SURPRISE = 1e-4  # An error this improbable may be one that every particle rules out.
 _DRIFT_LAG = 0.02  # Drift is applied once it would widen the cloud by this fraction.
 
 
@@ -52,34 +53,45 @@ class ParticleBelief(NamedTuple):
 
 def effective_sample_size(weights: Array) -> Array:
     """Return the number of equal weights that would be as informative."""
-    return 1 / (weights * weights).sum()
+    return 1 / total(weights * weights)
 
 
 def systematic_resample(weights: Array, key: Array, count: int) -> Array:
     """Return `count` indices, each index within one of its expected number of times."""
-    edges = jnp.cumsum(weights)
+    edges = running_sum(weights)
     ends = jnp.ceil(edges * (count / edges[-1]) - uniforms(key)).astype(jnp.int32)
-    passed = jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))
-    return jnp.minimum(passed, len(weights) - 1)
+    return jnp.minimum(running_sum(histogram(ends, count)), len(weights) - 1)
+
+
+def _multiply(belief: ParticleBelief, counts: Array, frame: Array) -> tuple[ParticleBelief, Array]:
+    """Take in a lone error without logarithms, unless it is a surprise; tell if it was taken."""
+    slope = stored(dot(counts[:, None], _cloud.frame_slopes(frame)))
+    weights = belief.weights * _cloud.floored_share(slope, belief.points)
+    mass = stored(total(weights))
+    done = stored((counts.sum() == 1) & (counts.max() == 1) & (mass > _SURPRISE))
+    return belief._replace(
+        weights=jnp.where(done, weights * stored(1 / mass), belief.weights),
+        log_evidence=belief.log_evidence + jnp.where(done, jnp.log(mass), 0),
+    ), done
 
 
 def _width(points: Array, weights: Array) -> Array:
     return jnp.trace(_cloud.weighted_covariance(points, weights))
 
 
-def _mix_triples(points: Array, key: Array) -> Array:
+def _mix_triples(thirds: list[Array], key: Array) -> list[Array]:
     """Turn triples of particles about their centre, which keeps their mean and scatter.
 
     A triple stays put if one of its particles would become unphysical. Refusing particles one
     by one would push the cloud off the boundary, until its regions no longer covered.
     """
-    third = points.shape[1] // 3
+    size = thirds[0].shape[1]
     # Copies of one parent are neighbours, so partners come from different thirds.
-    shifts = (uniforms(subkey(key, 0), (3,)) * third).astype(jnp.int32)
+    shifts = (uniforms(subkey(key, 0), (3,)) * size).astype(jnp.int32)
     a, b, c = materialise(
-        [jnp.roll(points[:, k * third : (k + 1) * third], shifts[k], axis=1) for k in range(3)]
+        [rolled(third, shift) for third, shift in zip(thirds, shifts, strict=True)]
     )
-    slope = _LARGEST_TURN * (uniforms(subkey(key, 1), (1, third)) - 0.5)
+    slope = stored(_LARGEST_TURN * (uniforms(subkey(key, 1), (1, size)) - 0.5))
     cos, sin = materialise(((1 - slope**2) / (1 + slope**2), 2 * slope / (1 + slope**2)))
     centre = (a + b + c) / 3
     turned = materialise(
@@ -89,8 +101,7 @@ def _mix_triples(points: Array, key: Array) -> Array:
         ]
     )
     allowed = materialise(is_physical(turned[0]) & is_physical(turned[1]) & is_physical(turned[2]))
-    moved = [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
-    return jnp.concatenate([*moved, points[:, 3 * third :]], axis=1)
+    return [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
 
 
 def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
@@ -100,18 +111,21 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     # The survivors of a collapse say nothing about the spread; the whole cloud still does.
     covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
-    parents = _cloud.pick_points(points, systematic_resample(weights, subkey(key, 0), len(weights)))
+    chosen = stored(systematic_resample(weights, subkey(key, 0), len(weights)))
+    parents = jnp.stack(stored([row.at[chosen].get(mode="clip") for row in points]))
 
-    def scatter(parents: Array) -> Array:
-        steps = dot(root.T[:, :, None], normals(subkey(key, 1), points.shape)[:, None, :])
+    def scatter(parents: Array, root: Array, key: Array) -> Array:
+        steps = dot(root.T[:, :, None], normals(subkey(key, 1), parents.shape)[:, None, :])
         proposed = materialise(parents + _RESCUE_STEP * steps)
         return jnp.where(is_physical(proposed)[None, :], proposed, parents)
 
-    moved = jax.lax.cond(collapsed | singular, scatter, lambda parents: parents, parents)
-    if len(weights) >= 3:
-        moved = jax.lax.fori_loop(
-            0, _MIXES, lambda mix, cloud: _mix_triples(cloud, subkey(key, 3, mix)), moved
+    moved = apply_if(collapsed | singular, scatter, parents, root, key)
+    if size := len(weights) // 3:
+        *thirds, rest = jnp.split(moved, [size, 2 * size, 3 * size], axis=1)
+        thirds = jax.lax.fori_loop(
+            0, _MIXES, lambda mix, cloud: _mix_triples(cloud, subkey(key, 3, mix)), thirds
         )
+        moved = jnp.concatenate([*thirds, rest], axis=1)
     return belief._replace(
         points=moved,
         weights=equal,
@@ -171,6 +185,17 @@ class ParticleFilter(Filter):
     def update(
         self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
     ) -> ParticleBelief:
+        if in_one_kernel():
+            belief, done = _multiply(belief, counts, frame)
+            belief = apply_if(~done, self._reweigh, belief, counts, frame, key)
+        else:
+            belief = self._reweigh(belief, counts, frame, key)
+        thin = effective_sample_size(belief.weights) < _RESAMPLE_BELOW * self.points
+        return apply_if(thin, _resample_and_move, belief, key)
+
+    def _reweigh(
+        self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
+    ) -> ParticleBelief:
         def restart(belief: ParticleBelief, key: Array) -> ParticleBelief:
             """The prior was wrong, so fall back on the paper's, which rules nothing out."""
             fresh = ParticleFilter(self.points).init(subkey(key, 2))
@@ -186,14 +211,12 @@ class ParticleFilter(Filter):
 
         logs = _cloud.log_likelihood(belief.points, counts, frame)
         logs = materialise(jnp.where(belief.weights > 0, logs, -jnp.inf))
-        top = from_ordered(to_ordered(logs).max())
+        top = largest(logs)
         weights = belief.weights * jnp.exp(logs - top)
-        total = weights.sum()
-        belief = belief._replace(
-            weights=weights / total, log_evidence=belief.log_evidence + top + jnp.log(total)
+        mass = total(weights)
+        return belief._replace(
+            weights=weights / mass, log_evidence=belief.log_evidence + top + jnp.log(mass)
         )
-        thin = effective_sample_size(belief.weights) < _RESAMPLE_BELOW * self.points
-        return apply_if(thin, _resample_and_move, belief, key)
 
     def estimate(self, belief: ParticleBelief) -> Estimate:
         points, weights = belief.points, belief.weights

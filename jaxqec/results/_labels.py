@@ -77,6 +77,7 @@ def _of_trials(problem: dict[str, Any]) -> dict[str, Any]:
     return {
         "estimator": estimator["name"] + _options(estimator, "points"),
         "points": points is not None and f"{_text(points)} points",
+        "shared_grid": "shared_grid" in problem and "a shared grid",
         "policy": policy and f"{policy['name']} policy{_options(policy)}",
         "steering": "steering" in problem and "steered for the code",
         "per_qubit": problem["per_qubit"] and "a frame per qubit",

@@ -10,6 +10,8 @@ from jaxqec._support.console import printable
 from jaxqec.results._batches import GROUPS, MAX_TRIALS, Baselines, group_of
 from jaxqec.results._labels import code_name, labels
 
+_FINE = 30_000  # Points, with which grids hardly differ.
+
 
 class Measurement(NamedTuple):
     """A value and its standard error."""
@@ -135,6 +137,10 @@ class Result:
             notes.append("the oracle's lifetime is censored, so it is a lower bound")
         if rescued := np.count_nonzero(self.recoveries):
             notes.append(f"the filter recovered from a collapse in {rescued:,} trials")
+        if "shared_grid" in self.problem and self.problem["estimator"]["options"]["points"] < _FINE:
+            notes.append(
+                "a seed's trials share one small grid, so the errors leave out how grids differ"
+            )
         on_x = self.problem["policy"] and "steering" not in self.problem
         if on_x and not self.censored and self.gain < 1 - 3 * self.gain_se:
             notes.append(

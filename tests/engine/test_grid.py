@@ -53,47 +53,24 @@ def test_engine_matches_a_simulation_of_every_qubit_in_every_cycle():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("eccentricities", "cases"),
-    [
-        ((0.7, 0.2, 0.1), [(1e-2, 1000), (3e-4, 8)]),
-        ((0.998, 0.001, 0.001), [(2e-2, 48)]),
-    ],
-)
-def test_lazy_grid_makes_the_decisions_of_the_plain_one(eccentricities, cases):
-    for p, trials in cases:
-        problem = make_problem(
-            SMALL,
-            jq.OrientedNoise(p, eccentricities),
-            jq.BlochGrid(3000),
-            precision="float64",
-            max_cycles=10**6,
-        )
-        lazy, full = (run_engine(problem, trials, every_error=x) for x in (False, True))
-        for column in ("lifetimes", "error_cycles", "censored"):
-            np.testing.assert_array_equal(lazy[column], full[column])
-        np.testing.assert_allclose(lazy["frobenius_errors"], full["frobenius_errors"], atol=1e-12)
-
-
-@pytest.mark.slow
 def test_float32_does_not_drift_over_a_million_errors():
     """Replay a trial's own errors in float64: its last leader must be the true maximum."""
     problem = make_problem(BCH, jq.OrientedNoise(1e-5), jq.BlochGrid(2500))
-    loop, params, *_ = plan(problem)
+    loop, params = plan(problem).compact, plan(problem).params
     trial = jax.tree.map(lambda x: x[0], draw_trials(0, 1e-5, range(1)))
 
     def step(state, _):
-        _, seen, *_ = loop._draw(params, state)
+        _, seen, *_ = loop._draw_ahead(params, state)
         after = loop.step(params, state)
         taken = (after.tally.steps[0] - state.tally.steps[0]).astype(int)
-        return after, (state.grid.awake.indices[state.grid.awake.leader], seen[:, taken - 1])
+        return after, (state.belief.awake.indices[state.belief.awake.leader], seen[:, taken - 1])
 
     def run():
         return jax.lax.scan(step, loop.start(params, trial, None), length=32_000)
 
     end, (leaders, counts) = jax.device_get(jax.jit(run)())
     assert counts.sum() > 1e6
-    points = np.array(end.grid.points, np.float64)[:, :2500]
+    points = np.array(end.belief.points, np.float64)[:, :2500]
     matrices = np.eye(3) / 3 + np.einsum("an,aij->nij", points, BASIS)
     scores = np.zeros(2500)
     for leader in np.unique(leaders):
@@ -101,7 +78,7 @@ def test_float32_does_not_drift_over_a_million_errors():
         scores += np.log(plain.shares(matrices, frame)) @ counts[leaders == leader].sum(
             0, np.float64
         )
-    awake = end.grid.awake
+    awake = end.belief.awake
     assert awake.indices[awake.leader] == scores.argmax()
     real = awake.indices < 2500
     behind = scores[awake.indices[real]] - scores.max()

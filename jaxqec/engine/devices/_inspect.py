@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 
+from jaxqec._support.compiling import lower_tuned
 from jaxqec._support.precision import own_settings
 from jaxqec.codes import Code
 from jaxqec.engine._plan import plan
@@ -32,7 +33,7 @@ def lower(
     """Return the program that `simulate` would run on `device`, and its number of lanes.
 
     The device may be one of `jax.experimental.topologies`; then give its `memory` in bytes.
-    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
+    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles`, `precision` and `shared_grid`.
     """
     chosen = plan(make_problem(code, noise, estimator, **options))
     device = suitable_device(chosen, jax.local_devices()[0] if device is None else device)
@@ -40,4 +41,4 @@ def lower(
     with own_settings(chosen.double):
         sharding = jax.sharding.make_single_device_sharding(device)
         shapes = argument_shapes(lanes, as_device_types(chosen.params), sharding)
-        return jax.jit(lanes.advance, donate_argnums=0).lower(*shapes), lanes.count
+        return lower_tuned(lanes.advance, shapes, "any", donate_argnums=0), lanes.count

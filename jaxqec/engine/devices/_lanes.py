@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,10 +26,17 @@ class LaneState(NamedTuple):
 
 
 @functools.partial(jax.jit, static_argnums=0)  # For its cache; it is never compiled.
-def _trace_shapes(loop: Loop, params: Any) -> tuple[Any, Outcome]:
-    key = np.zeros(2, np.uint32)
+def _trace_shapes(lanes: "Lanes", params: Any) -> tuple[Any, Outcome]:
+    key = jnp.zeros(2, np.uint32)
+    loop = lanes.loop_for(key)
     state = loop.start(params, Trial(key, key, np.zeros((), jnp.result_type(float))), None)
     return state, loop.outcome(params, state)
+
+
+def with_status(state: Any, starting: Array) -> Any:
+    """Return a trial's first state: running if it is `starting`, and else idle."""
+    status = jnp.where(starting, RUNNING, IDLE).astype(jnp.int32)
+    return state._replace(tally=state.tally._replace(status=status))
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,13 @@ class Lanes:
     def _each(self, function: Callable) -> Callable:
         return jax.vmap(function) if self.count > 1 else function
 
+    def loop_for(self, group_key: Array) -> Loop:
+        """Return the loop for a queue whose first trial is of this group."""
+        return self.loop
+
     def state_shapes(self, params: Any) -> LaneState:
         """Return the shapes of a `LaneState`. Filled with zeros, it has every lane idle."""
-        state, outcome = _trace_shapes.eval_shape(self.loop, params)
+        state, outcome = _trace_shapes.eval_shape(replace(self, count=1, capacity=1), params)
         integer = jax.ShapeDtypeStruct((), np.int32)
 
         def repeated(tree: Any, *shape: int) -> Any:
@@ -60,8 +71,16 @@ class Lanes:
         """Work on the first `size` trials of `queue` for at most `steps_left` steps."""
         step = self._each(lambda state: self.loop.step(params, state))
 
+        def restart(carry: tuple, params: Any, trial: Trial, starting: Array) -> tuple:
+            state = with_status(self.loop.start(params, trial, carry[0]), starting)
+            return state, self.loop.outcome(params, carry[0])
+
+        def refill(state: Any, needed: Array, trial: Trial, starting: Array) -> tuple:
+            blank = jax.tree.map(lambda x: jnp.zeros((), x.dtype), lane_state.outcomes)
+            return apply_if(needed, restart, (state, blank), params, trial, starting)
+
         def refill_and_step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
-            lane_state = self._refill(carry[0], params, queue, size)
+            lane_state = self.turn_over(carry[0], queue, size, refill)
             running = (lane_state.states.tally.status == RUNNING).sum()
             pause = running - max(1, self.count // _LANES_PER_REFILL)
             pause = jnp.where(lane_state.started < size, jnp.maximum(pause, 0), 0)
@@ -72,30 +91,31 @@ class Lanes:
             )
             return lane_state._replace(states=states), steps_left
 
+        return self.until_done(refill_and_step, lane_state, size, steps_left)
+
+    @staticmethod
+    def until_done(
+        work: Callable, lane_state: LaneState, size: Array, steps_left: Array
+    ) -> LaneState:
+        """Repeat `work((lane_state, steps_left))` while there are both trials and steps left."""
+
         def has_work(carry: tuple[LaneState, Array]) -> Array:
             return (carry[1] > 0) & (carry[0].finished < size)
 
-        return jax.lax.while_loop(has_work, refill_and_step, (lane_state, steps_left))[0]
+        return jax.lax.while_loop(has_work, work, (lane_state, steps_left))[0]
 
-    def _refill(self, lane_state: LaneState, params: Any, queue: Trial, size: Array) -> LaneState:
-        """Record the trials that have ended, and start the next ones in their lanes."""
+    def turn_over(
+        self, lane_state: LaneState, queue: Trial, size: Array, one_lane: Callable
+    ) -> LaneState:
+        """Record the trials that have ended, and give their lanes the next ones.
+
+        `one_lane(state, needed, trial, starting)` returns a lane's next state, and its outcome.
+        """
         status = lane_state.states.tally.status
         ended, free = status > RUNNING, status != RUNNING
         places = lane_state.started + jnp.cumsum(free, dtype=jnp.int32).reshape(free.shape) - 1
         starting = free & (places < size)
         trials = jax.tree.map(lambda field: field.at[places].get(mode="clip"), queue)
-
-        def turn_over(carry: tuple, params: Any, trial: Trial, starting: Array) -> tuple:
-            state = self.loop.start(params, trial, carry[0])
-            tally = state.tally._replace(
-                status=jnp.where(starting, RUNNING, IDLE).astype(jnp.int32)
-            )
-            return state._replace(tally=tally), self.loop.outcome(params, carry[0])
-
-        def one_lane(state: Any, needed: Array, trial: Trial, starting: Array) -> tuple:
-            blank = jax.tree.map(lambda x: jnp.zeros((), x.dtype), lane_state.outcomes)
-            return apply_if(needed, turn_over, (state, blank), params, trial, starting)
-
         states, outcomes = self._each(one_lane)(
             lane_state.states, ended | starting, trials, starting
         )

@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from jaxqec._support.machine import cores
+from jaxqec._support.program_cache import directory_in_use, keep_programs
 from jaxqec._support.workers import pickled_for_workers, start_workers
 from jaxqec.engine._memory_problem import MAX_DETECTORS_IN_A_BLOCK, MemoryProblem
 from jaxqec.engine.loops import Stopwatch, run_devices
@@ -85,6 +86,8 @@ class MemoryRunner:
         """Compile."""
         if not self._pools:
             warm_up_memory(self._problem, self._lanes)
+        for pool in self._pools:
+            pool.submit(keep_programs, directory_in_use())
         for future in [pool.submit(_in_worker, self._job, self._lanes) for pool in self._pools]:
             self._result(future)
 

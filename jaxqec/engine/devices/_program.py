@@ -14,6 +14,8 @@ from jaxqec._support.machine import cores, host_memory
 from jaxqec._support.precision import own_settings
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState
+from jaxqec.engine.devices._lockstep import Lockstep
+from jaxqec.engine.devices._one_lane import OneLane
 from jaxqec.engine.loops import Outcome, Plan
 
 _CPU_CACHE_BYTES = 2**18
@@ -64,14 +66,18 @@ def as_device_types(tree: Any) -> Any:
 
 def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None = None) -> Lanes:
     """Return the lanes for a kind of device. They never depend on the number of trials."""
+    kind: Callable[..., Lanes] = Lockstep if plan.lockstep else Lanes
+    loop, most = plan.loop, plan.most_cpu_lanes
+    if count is None and platform == "cpu" and plan.compact is not None:
+        kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
     if count is None:
         with own_settings(plan.double):
-            states = Lanes(plan.loop, 1, 1).state_shapes(as_device_types(plan.params)).states
+            states = kind(loop, 1, 1).state_shapes(as_device_types(plan.params)).states
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
         count = lane_count(size, platform, memory)
         if platform == "cpu":
-            count = min(count, plan.most_cpu_lanes or count)
-    return Lanes(plan.loop, count, max(1024, 32 * count))
+            count = min(count, most or count)
+    return kind(loop, count, max(1024, 32 * count))
 
 
 def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:

@@ -37,7 +37,7 @@ def record(
 ) -> list[Trajectory]:
     """Replay the first trials of `simulate`, and keep at most `steps` rows of each.
 
-    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles` and `precision`.
+    `options` are `policy`, `decoder`, `per_qubit`, `max_cycles`, `precision` and `shared_grid`.
     """
     problem = make_problem(code, noise, estimator, **options)
     trials, steps = checks.whole_number("trials", trials, 1), checks.whole_number("steps", steps, 1)
@@ -47,7 +47,9 @@ def record(
     loop, params, double, *_ = plan(problem, every_error=True)
     with own_settings(double):
         params = as_device_types(params)
-        draws = as_device_types(draw_trials(seed, float(problem.qubit_p.max()), range(trials)))
+        draws = as_device_types(
+            draw_trials(seed, float(problem.qubit_p.max()), range(trials), problem.shared_grid)
+        )
         each = [Trial(*fields) for fields in zip(*draws, strict=True)]
         leaves, tree = jax.tree.flatten(shapes_of((params, each[0])))
         start, watch = _compile(loop, double, tree, *leaves)

@@ -117,7 +117,9 @@ class Runner:
     def _run(
         self, seed: int, span: range, device: Any, stop: threading.Event, report: Callable
     ) -> Batch:
-        trials = draw_trials(seed, float(np.max(self._problem.noise.p)), span)
+        trials = draw_trials(
+            seed, float(np.max(self._problem.noise.p)), span, self._problem.shared_grid
+        )
         columns = {}
         for name in reversed(self._columns):
             counted = report if name == "lifetimes" else lambda _: report(0)

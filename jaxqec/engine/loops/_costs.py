@@ -11,6 +11,7 @@ from jaxqec.steering import Oracle, typical_channel
 # Orders of magnitude on one CPU core.
 SECONDS_PER_ERROR = 5e-7
 SECONDS_PER_POINT = 4e-9
+SECONDS_PER_SCORE = 8e-10
 SECONDS_PER_JUMP = 2e-5
 
 

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._support.batching import apply_if
 from jaxqec._support.draws import as_key, subkey
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial
@@ -20,7 +21,7 @@ from jaxqec.engine.loops._params import CycleParams, cycle_params, sampler_for, 
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Outcome, Tally
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import AngleGrid, Estimate, Filter, default_cells
+from jaxqec.filters import AngleGrid, EngineGrid, Estimate, Filter, FixedShapeGrid, default_cells
 from jaxqec.geometry import pauli_shares
 from jaxqec.noise import Noise
 from jaxqec.steering import MostProbable, Oracle, Policy, for_code, oracle_frame
@@ -30,6 +31,20 @@ class CycleState(NamedTuple):
     tally: Tally
     truth: Any
     belief: Any
+    group_key: Array
+
+
+def is_sound(shares: Array) -> Array:
+    """Tell whether `shares` come from a rotation. A frame of NaN or zeros would never fail."""
+    return (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
+
+
+def spend_soundly(
+    tally: Tally, params: CycleParams, gap: Array, hazard: Array, sound: Array
+) -> Tally:
+    """Spend a cycle; if it is not `sound`, end with a lifetime that the runner refuses."""
+    gap, hazard = jnp.where(sound, gap, jnp.nan), jnp.where(sound, hazard, _tally.CERTAIN)
+    return _tally.spend_one(tally, params.timing, gap, hazard)
 
 
 @dataclass(frozen=True)
@@ -45,6 +60,7 @@ class CycleLoop:
     estimator: Filter | Oracle
     policy: Policy | None
     per_qubit: bool
+    shared_grid: bool
 
     @classmethod
     def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
@@ -60,7 +76,12 @@ class CycleLoop:
         step = SECONDS_PER_ERROR + getattr(estimator, "points", 0) * SECONDS_PER_POINT
         return Plan(
             cls(
-                sampler, without_rates(problem.noise), estimator, problem.policy, problem.per_qubit
+                sampler,
+                without_rates(problem.noise),
+                estimator,
+                problem.policy,
+                problem.per_qubit,
+                problem.shared_grid,
             ),
             cycle_params(problem, sampler),
             problem.precision == "float64",
@@ -75,19 +96,74 @@ class CycleLoop:
         keys = jax.vmap(functools.partial(subkey, key))(jnp.arange(self.sampler.code.n))
         return jax.vmap(function)(*arguments, keys)
 
+    def _each_start(self, function: Callable, group_key: Array) -> Any:
+        """Do `_each_filter` with the group's key. On a shared grid every qubit gets that itself."""
+        key = as_key(group_key)
+        return self._each_filter((lambda _: function(key)) if self.shared_grid else function, key)
+
+    def on_shared_grid(self, group_key: Array) -> "CycleLoop":
+        """Return the loop whose lanes all read the points of this group, and hold none."""
+        grid = self.estimator
+        assert isinstance(grid, FixedShapeGrid)
+        grid = dataclasses.replace(grid, shared=grid.draw(as_key(group_key)))
+        return dataclasses.replace(self, estimator=grid)
+
     def start(self, params: CycleParams, trial: Trial, previous: Any) -> CycleState:
         tally = Tally.start(trial.key, trial.threshold)
         truth = self.noise.init(tally.subkey(_tally.START), self.sampler.code.n)
-        if isinstance(self.estimator, Oracle):
-            return CycleState(tally, truth, ())
-        belief = self._each_filter(self.estimator.init, as_key(trial.group_key))
-        return CycleState(tally, truth, belief)
+        estimator = self.estimator
+        if isinstance(estimator, Oracle):
+            belief = ()
+        elif isinstance(estimator, EngineGrid):
+            start = (
+                jax.vmap(estimator.start, axis_size=self.sampler.code.n)
+                if self.per_qubit
+                else estimator.start
+            )
+            belief = start(self._points(estimator, trial, previous))
+        else:
+            belief = self._each_start(estimator.init, trial.group_key)
+        return CycleState(tally, truth, belief, trial.group_key)
+
+    def _points(self, grid: EngineGrid, trial: Trial, previous: Any) -> Any:
+        """Return the points of the trial's group, which the lane may hold already."""
+
+        def draw(_: object, group_key: Array) -> Any:
+            return self._each_start(grid.draw, group_key)
+
+        if previous is None:
+            return draw(None, trial.group_key)
+        is_new = (previous.group_key != trial.group_key).any()
+        return apply_if(is_new, draw, previous.belief.points, trial.group_key)
 
     def step(self, params: CycleParams, state: CycleState) -> CycleState:
         return self.watched_step(params, state)[0]
 
     def watched_step(self, params: CycleParams, state: CycleState) -> tuple[CycleState, Snapshot]:
-        tally, truth, belief = state
+        tally = state.tally
+        gap, word, truth, belief = self._wait(params, state)
+        matrix = self.noise.matrix(truth)
+        if isinstance(self.estimator, Oracle):
+            frame = oracle_frame(matrix, params.oracle_turn, params.balance, params.swap_above)
+        elif self.policy is None:
+            frame = jnp.eye(3)
+        else:
+            pick, swap_above = functools.partial(self._pick, params), params.swap_above
+            key = tally.subkey(_tally.POLICY)
+            frame = self._each_filter(pick, key, belief, swap_above if self.per_qubit else None)
+        shares = pauli_shares(matrix, frame)
+        counts, hazard = self._draw(params, tally, shares, word)
+        spent = spend_soundly(tally, params, gap, hazard, is_sound(shares))
+        counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
+        snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
+        if isinstance(self.estimator, Filter):
+            key = tally.subkey(_tally.UPDATE)
+            belief = self._each_filter(self.estimator.update, key, belief, counts, frame)
+        return state._replace(tally=spent, truth=truth, belief=belief), snapshot
+
+    def _wait(self, params: CycleParams, state: CycleState) -> tuple[Array, Array, Any, Any]:
+        """Return the gap to the next error, the word that picks it, the truth and the belief."""
+        tally, truth, belief, _ = state
         gap_word, error_word = tally.words(_tally.CYCLE)
         gap = _tally.geometric(gap_word, params.timing.log_quiet)
         elapsed = jnp.where(tally.status == _tally.RUNNING, gap, 0)
@@ -96,44 +172,20 @@ class CycleLoop:
         if params.drift is not None:
             moved = self.noise.advance(truth, elapsed * params.drift, tally.subkey(_tally.TRUTH))
             truth = jax.tree.map(functools.partial(jnp.where, elapsed > 0), moved, truth)
-        matrix = self.noise.matrix(truth)
-
-        if isinstance(self.estimator, Oracle):
-            frame = oracle_frame(matrix, params.oracle_turn, params.balance, params.swap_above)
-        else:
-            belief, frame = self._steer(self.estimator, params, tally, belief, elapsed)
-        shares = pauli_shares(matrix, frame)
-        counts, hazard = self._draw(params, tally, shares, error_word)
-        # A frame of NaN or zeros would never fail. Give it a lifetime that the runner refuses.
-        sound = (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
-        gap, hazard = jnp.where(sound, gap, jnp.nan), jnp.where(sound, hazard, _tally.CERTAIN)
-        spent = _tally.spend_one(tally, params.timing, gap, hazard)
-        counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
-        snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
-        if isinstance(self.estimator, Filter):
-            key = tally.subkey(_tally.UPDATE)
-            belief = self._each_filter(self.estimator.update, key, belief, counts, frame)
-        return CycleState(spent, truth, belief), snapshot
-
-    def _steer(
-        self, estimator: Filter, params: CycleParams, tally: Tally, belief: Any, elapsed: Array
-    ) -> tuple[Any, Array]:
-        if params.assumed_drift is not None:
+        if params.assumed_drift is not None and isinstance(estimator := self.estimator, Filter):
             variance = elapsed * params.assumed_drift
             belief = self._each_filter(
                 lambda belief, key: estimator.predict(belief, variance, key),
                 tally.subkey(_tally.PREDICT),
                 belief,
             )
-        if self.policy is None:
-            return belief, jnp.eye(3)
-        policy = self.policy
+        return gap, error_word, truth, belief
 
-        def pick(belief: Any, swap_above: Array | None, key: Array) -> Array:
-            return policy(for_code(estimator, params.balance, swap_above), belief, key)
-
-        swap_above = params.swap_above if self.per_qubit else None
-        return belief, self._each_filter(pick, tally.subkey(_tally.POLICY), belief, swap_above)
+    def _pick(
+        self, params: CycleParams, belief: Any, swap_above: Array | None, key: Array
+    ) -> Array:
+        assert self.policy is not None and isinstance(self.estimator, Filter)
+        return self.policy(for_code(self.estimator, params.balance, swap_above), belief, key)
 
     def _draw(
         self, params: CycleParams, tally: Tally, shares: Array, word: Array

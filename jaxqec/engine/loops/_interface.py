@@ -42,6 +42,9 @@ class Plan(NamedTuple):
     double: bool
     seconds_per_trial: float  # A rough guess.
     most_cpu_lanes: int | None = None
+    compact: Loop | None = None  # With the same `params` and decisions, for one lane on a CPU.
+    fused: bool = False  # Whether that can be compiled as one kernel.
+    lockstep: bool = False  # Whether `loop` reads a shared grid, in steps of fixed shape.
 
 
 class Snapshot(NamedTuple):

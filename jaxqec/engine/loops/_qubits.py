@@ -32,12 +32,20 @@ class QubitSampler:
 
     def draw(self, law: QubitLaw, shares: Array, word: Array, key: Array) -> tuple[Array, Array]:
         """Return what the filter sees on each qubit, shape (n, 3), and whether the cycle fails."""
+        return self.judge(law, *self.hits(law, word, key), shares)
+
+    def hits(self, law: QubitLaw, word: Array, key: Array) -> tuple[Array, Array]:
+        """Return which qubits have an error, and for each a uniform draw that picks its type."""
         qubit = jnp.arange(self.code.n)
         hit_words, kind_words = random_words(key, qubit)
         first = (to_unit(word) > law.first_error_edges).sum()
         hit = (qubit == first) | ((qubit > first) & (to_unit(hit_words) < law.p))
+        return hit, to_unit(kind_words)
+
+    def judge(self, law: QubitLaw, hit: Array, kind: Array, shares: Array) -> tuple[Array, Array]:
+        """Finish `draw`. Only the shares of the qubits that are hit matter."""
         # Rare types sit near zero, where the draw is finest.
-        kind, y_share, z_share = to_unit(kind_words), shares[..., 1], shares[..., 2]
+        y_share, z_share = shares[..., 1], shares[..., 2]
         z_part = hit & (kind < y_share + z_share)
         x_part = hit & ((kind < y_share) | ~z_part)
         x_part, z_part, failed = self.decoder.judge(self.code, law.tables, x_part, z_part)

@@ -1,0 +1,54 @@
+"""A CPU core's lane: one trial after another."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support.compiling import one_kernel
+from jaxqec.engine._trials import Trial
+from jaxqec.engine.devices._lanes import Lanes, LaneState
+from jaxqec.engine.loops import RUNNING
+
+
+@dataclass(frozen=True)
+class OneLane(Lanes):
+    """It runs a plan's `compact` loop.
+
+    Attributes:
+        fused: Whether all of it is one kernel. Nothing is then launched between steps, so a small
+            operation or a branch costs what it does in C.
+    """
+
+    fused: bool = True
+
+    def advance(self, *arguments: Any) -> LaneState:
+        return (one_kernel(self._advance) if self.fused else self._advance)(*arguments)
+
+    def _advance(
+        self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
+    ) -> LaneState:
+        def begin(now: LaneState) -> LaneState:
+            trial = jax.tree.map(lambda field: field[now.started], queue)
+            state = self.loop.start(params, trial, now.states)
+            return now._replace(states=state, started=now.started + 1)
+
+        def run_trial(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
+            now = jax.lax.while_loop(lambda x: x.started == x.finished, begin, carry[0])
+            state, steps_left = jax.lax.while_loop(
+                lambda x: (x[1] > 0) & (x[0].tally.status == RUNNING),
+                lambda x: (self.loop.step(params, x[0]), x[1] - 1),
+                (now.states, carry[1]),
+            )
+            # That of a trial which goes on is overwritten later.
+            outcomes = jax.tree.map(
+                lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, now.finished, 0),
+                now.outcomes,
+                self.loop.outcome(params, state),
+            )
+            finished = now.finished + (state.tally.status != RUNNING).astype(jnp.int32)
+            return now._replace(states=state, finished=finished, outcomes=outcomes), steps_left
+
+        return self.until_done(run_trial, lane_state, size, steps_left)

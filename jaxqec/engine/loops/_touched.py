@@ -1,0 +1,85 @@
+"""A filter for each qubit, at the cost of one: a cycle visits only the qubits that it touches.
+
+It makes the decisions of `CycleLoop`, from the same random draws. A frame matters only on a qubit
+with an error or a correction, so no other is picked.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support.compiling import materialise
+from jaxqec._support.draws import subkey
+from jaxqec._support.kernels import first_true
+from jaxqec.engine.loops import _tally
+from jaxqec.engine.loops._cycle import CycleLoop, CycleState, is_sound, spend_soundly
+from jaxqec.engine.loops._params import CycleParams
+from jaxqec.engine.loops._qubits import QubitSampler
+from jaxqec.filters import Filter
+from jaxqec.geometry import pauli_shares
+
+
+def _for_each(chosen: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """Fold `visit(qubit, carry)` over the qubits that are `chosen`."""
+    qubits = jnp.arange(len(chosen), dtype=jnp.int32)
+    return jax.lax.while_loop(
+        lambda x: x[0] < len(chosen),
+        lambda x: (first_true(chosen & (qubits > x[0])), visit(x[0].astype(jnp.uint32), x[1])),
+        (first_true(chosen), carry),
+    )[1]
+
+
+def _row(tree: Any, qubit: Array) -> Any:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, qubit, keepdims=False), tree)
+
+
+def _with_row(rows: Array, row: Array, qubit: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), qubit, 0)
+
+
+@dataclass(frozen=True)
+class TouchedLoop(CycleLoop):
+    """`CycleLoop` for one lane with `per_qubit`."""
+
+    sampler: QubitSampler
+    estimator: Filter
+
+    def step(self, params: CycleParams, state: CycleState) -> CycleState:
+        tally, n = state.tally, self.sampler.code.n
+        gap, word, truth, beliefs = self._wait(params, state)
+        matrices = jnp.broadcast_to(self.noise.matrix(truth), (n, 3, 3))
+        hit, kinds = materialise(self.sampler.hits(params.law, word, tally.subkey(_tally.QUBITS)))
+        policy_key, update_key = tally.subkey(_tally.POLICY), tally.subkey(_tally.UPDATE)
+
+        def steer(qubit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            belief, swap_above, matrix = _row((beliefs, params.swap_above, matrices), qubit)
+            frame = self._pick(params, belief, swap_above, subkey(policy_key, qubit))
+            shares = pauli_shares(materialise(matrix), frame)
+            return _with_row(carry[0], frame, qubit), _with_row(carry[1], shares, qubit)
+
+        frames, shares = _for_each(hit, steer, (jnp.zeros((n, 3, 3)), jnp.full((n, 3), 1 / 3)))
+        seen, failed = materialise(self.sampler.judge(params.law, hit, kinds, shares))
+        spent = spend_soundly(
+            tally, params, gap, jnp.where(failed, _tally.CERTAIN, 0.0), is_sound(shares)
+        )
+        touched = materialise((seen.sum(1) > 0) & (spent.status == _tally.RUNNING))
+        if not self.sampler.decoder.counts_only:
+            frames, _ = _for_each(touched & ~hit, steer, (frames, shares))
+
+        def learn(qubit: Array, beliefs: Any) -> Any:
+            belief, counts, frame = _row((beliefs, seen, frames), qubit)
+            updated = self.estimator.update(
+                belief, *materialise((counts, frame)), subkey(update_key, qubit)
+            )
+            return jax.tree.map(
+                lambda rows, old, new: rows if new is old else _with_row(rows, new, qubit),
+                beliefs,
+                belief,
+                updated,
+            )
+
+        return state._replace(tally=spent, truth=truth, belief=_for_each(touched, learn, beliefs))

@@ -1,0 +1,109 @@
+"""The fast loops against the plain filter, which weighs every point of every qubit at each error.
+
+In float64 they must make the same decisions, so every trial ends in the same cycle.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+import plain
+import pytest
+from inside import run_engine
+
+import jaxqec as jq
+from jaxqec.engine._plan import plan
+from jaxqec.engine._problem import make_problem
+
+SMALL, STEANE = jq.Code(15, 1, 7, 3), jq.Code.parse("steane-7")
+NOISE, FULL = jq.OrientedNoise(1e-2), jq.BlochGrid(30_000)
+DRIFTING, UNLIKE = jq.OrientedNoise(1e-2, drift=1e-4), jq.OrientedNoise(1e-2, per_qubit=True)
+RESTLESS = jq.OrientedNoise(0.02, per_qubit=True, drift=1e-3)
+PRIOR = jq.Prior(
+    [x.T @ np.diag([0.7, 0.2, 0.1]) @ x for x in plain.haar(np.random.default_rng(0), 50)]
+)
+
+
+@dataclass(frozen=True)
+class Sorted(jq.OrientedNoise):
+    """A user's model, with an operation that one kernel cannot hold."""
+
+    def init(self, key, qubits):
+        return jax.numpy.sort(super().init(key, qubits))
+
+
+CASES = {
+    "default": (SMALL, NOISE, FULL, {}, 256),
+    "long": (SMALL, jq.OrientedNoise(3e-4), FULL, {}, 4),
+    "nearly pure": (SMALL, jq.OrientedNoise(2e-2, (0.998, 0.001, 0.001)), FULL, {}, 16),
+    "300,000 points": (SMALL, NOISE, jq.BlochGrid(300_000), {}, 16),
+    "thompson": (SMALL, NOISE, FULL, {"policy": jq.Thompson()}, 64),
+    "lookup": (SMALL, NOISE, FULL, {"decoder": "lookup"}, 128),
+    "drift": (SMALL, DRIFTING, FULL, {}, 128),
+    "slow drift": (SMALL, jq.OrientedNoise(5e-4, drift=1e-5), FULL, {}, 8),
+    "per qubit": (SMALL, UNLIKE, FULL, {}, 16),
+    "per qubit, lookup": (STEANE, RESTLESS, jq.BlochGrid(700), {"decoder": "lookup"}, 64),
+    "mean, tilted": (
+        jq.Code(31, 6, 7, 5),
+        NOISE,
+        jq.BlochGrid(1500),
+        {"policy": jq.PosteriorMean()},
+        32,
+    ),
+    "one point": (SMALL, DRIFTING, jq.BlochGrid(1), {}, 32),
+    "prior": (SMALL, NOISE, jq.BlochGrid(prior=PRIOR), {}, 64),
+    "own noise": (SMALL, Sorted(1e-2), jq.BlochGrid(2500), {}, 64),
+    "gaussian, drift": (SMALL, DRIFTING, jq.GaussianFilter(), {}, 256),
+    "gaussian, per qubit": (SMALL, RESTLESS, jq.GaussianFilter(), {}, 256),
+    "smc": (SMALL, jq.OrientedNoise(0.03), jq.ParticleFilter(500), {}, 128),
+    "smc, per qubit": (STEANE, RESTLESS, jq.ParticleFilter(100), {}, 64),
+}
+
+
+def assert_same_trials(fast, full):
+    for column in ("lifetimes", "error_cycles", "censored", "recoveries"):
+        np.testing.assert_array_equal(fast[column], full[column])
+    np.testing.assert_allclose(fast["frobenius_errors"], full["frobenius_errors"], atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(x, marks=pytest.mark.core if x == "lookup" else pytest.mark.slow) for x in CASES],
+)
+def test_a_core_s_loop_makes_the_plain_decisions(name):
+    code, noise, estimator, options, trials = CASES[name]
+    problem = make_problem(code, noise, estimator, precision="float64", max_cycles=10**6, **options)
+    assert plan(problem).compact is not None and plan(problem, every_error=True).compact is None
+    assert_same_trials(*(run_engine(problem, trials, every_error=x) for x in (False, True)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "shared"),
+    [("default", True), ("default", False), ("thompson", True), ("per qubit, lookup", True)],
+)
+def test_an_accelerator_s_lanes_make_the_plain_decisions(name, shared):
+    code, noise, estimator, options, _ = CASES[name]
+    problem = make_problem(
+        code, noise, estimator, precision="float64", max_cycles=1500, shared_grid=shared, **options
+    )
+    full = run_engine(problem, 48, every_error=True)
+    assert plan(problem).lockstep == shared
+    assert_same_trials(run_engine(problem, 48, lanes=4), full)
+    assert_same_trials(run_engine(problem, 48), full)
+
+
+def test_a_shared_grid_is_another_problem(tmp_path, cli):
+    options = {"trials": 64, "out": tmp_path}
+    own, shared = (
+        jq.simulate(SMALL, NOISE, jq.BlochGrid(10), shared_grid=x, **options) for x in (False, True)
+    )
+    np.testing.assert_array_equal(shared.lifetimes[::32], own.lifetimes[::32])
+    assert (shared.lifetimes != own.lifetimes).mean() > 0.5
+    assert "shared_grid" not in own.problem and len(jq.load_results(tmp_path)) == 2
+    text = cli("run", "--points", 10, "--shared-grid", "--trials", 64, "--out", tmp_path)[1]
+    assert "a shared grid" in text and "how grids differ" in text
+    assert len(jq.load_results(tmp_path)) == 2
+    assert "--shared-grid" in cli("run", "--estimator", "gaussian", "--shared-grid")[2]
+    with pytest.raises(ValueError, match="BlochGrid of random points"):
+        jq.simulate(SMALL, NOISE, jq.BlochGrid(prior=PRIOR), shared_grid=True)
