@@ -26,6 +26,7 @@ _DISABLED_CPU_PASSES = (
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_cpu_experimental_ynn_fusion_type": "",  # Library calls lose on arrays in the cache.
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # It finds more updates in place.
     "xla_disable_hlo_passes": ",".join(_DISABLED_CPU_PASSES),
 }
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support.compiling import materialise, stored
-from jaxqec._support.kernels import first_true, positive_log, running_sum
+from jaxqec._support.kernels import first_true, larger, positive_log, running_sum
 from jaxqec.filters._cloud import floored_share, log_share
 
 ABSENT = -1e30  # The score of the padding that fills a grid's last row.
@@ -68,10 +68,15 @@ def to_logs(scores: Array) -> Array:
 
 
 def to_weights(scores: Array) -> Array:
-    """Return the weights of scores below 2. Those that could not count beside 1 become 0."""
+    """Return the weights. Those too small for a float become 0."""
     integer, one, octave = _format(scores)
-    bits = (scores * octave).astype(integer) + one
-    return jnp.where(scores > -100, jax.lax.bitcast_convert_type(bits, scores.dtype), 0)
+    bias = one // octave
+    scores = larger(scores, jnp.asarray(-bias, scores.dtype))
+    exponents = jnp.floor(scores)
+    # Adding `octave` leaves a whole number in the last bits, faster than a conversion would.
+    bits = jax.lax.bitcast_convert_type(exponents + (octave + bias), integer) * octave
+    power = jax.lax.bitcast_convert_type(bits, scores.dtype)
+    return (scores - exponents) * power + power
 
 
 def weigh(

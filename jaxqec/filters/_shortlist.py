@@ -13,13 +13,14 @@ from jaxqec.filters._scores import ABSENT
 
 ROWS = 32  # So that one word holds a flag for each score of a column.
 
+_GROUP = 16  # Columns whose flags are packed again.
 _FILL = 0.85  # Of the places, on average. The rest take the scatter about that.
 _HALVINGS = 7
 
 
 def padded(points: int) -> int:
     """Return the number of scores that fills whole rows."""
-    return points + -points % ROWS**2
+    return points + -points % (ROWS * _GROUP)
 
 
 def places(points: int) -> int:
@@ -70,11 +71,11 @@ def _list(flags: Array, length: int) -> tuple[Array, Array]:
 
     A round takes one bit from each column that has any. Packed again, those are quick to find.
     """
-    columns, groups = len(flags), len(flags) // ROWS
+    columns, groups = len(flags), len(flags) // _GROUP
 
     def one_round(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         flags = carry[0]
-        occupied = _pack([row != 0 for row in flags.reshape(ROWS, groups)])
+        occupied = _pack([row != 0 for row in flags.reshape(_GROUP, groups)])
 
         def list_group(group: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
             def take(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

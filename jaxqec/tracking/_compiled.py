@@ -1,6 +1,8 @@
 """A filter and its policy, compiled to take syndromes in place of error weights."""
 
 import functools
+import math
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -23,6 +25,7 @@ FRAME, LOG_ODDS, DRIFT, EXPLANATIONS = slice(0, 9), 9, 10, slice(11, 11 + 4 * TE
 BALANCE = slice(EXPLANATIONS.stop, EXPLANATIONS.stop + len(Y_SHARES))
 ROW = BALANCE.stop
 BLOCK_ROWS = 512
+_HEAD, _TAIL = struct.Struct(f"{EXPLANATIONS.start}f"), struct.Struct(f"{len(Y_SHARES)}f")
 
 _LEAST_SHARE = 1e-3  # So that a wrong estimate cannot explain its own counter-evidence away.
 
@@ -34,6 +37,14 @@ def lightest_terms(explanations: Explanations) -> np.ndarray:
     kept = min(len(explanations.log_ways), TERMS)
     terms[:3, :kept], terms[3, :kept] = explanations.weights[:kept].T, explanations.log_ways[:kept]
     return terms.ravel()
+
+
+def one_row(
+    frame: np.ndarray, p: float, drift: float, terms: np.ndarray, balance: np.ndarray
+) -> bytes:
+    """Return one cycle's row, several times sooner than NumPy could fill it."""
+    head = _HEAD.pack(*frame.ravel().tolist(), math.log(p / (1 - p)), drift)
+    return head + terms.tobytes() + _TAIL.pack(*balance.tolist())
 
 
 @functools.cache
@@ -98,9 +109,10 @@ class CompiledFilter:
         words = np.append(key_words, np.uint32(0))
         return self.pack(jax.device_get(self._call(self._start, words, balance.astype(np.float32))))
 
-    def take_one(self, state: np.ndarray, row: np.ndarray) -> np.ndarray:
+    def take_one(self, state: np.ndarray, row: bytes) -> np.ndarray:
         """Return the state after one cycle."""
-        return np.asarray(self._call(self._take_one, np.concatenate((state, row.view(np.uint32)))))
+        words = np.frombuffer(state.tobytes() + row, np.uint32)
+        return np.frombuffer(self._call(self._take_one, words), np.uint32)
 
     def take_many(self, state: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Return the state after at most `BLOCK_ROWS` cycles."""
@@ -160,10 +172,10 @@ class CompiledFilter:
 def frame_of(state: np.ndarray) -> np.ndarray:
     """Return the frame that a state has chosen, if it is a rotation."""
     frame = state[:9].view(np.float32).astype(np.float64)
-    a, b, c, d, e, f, g, h, i = frame.tolist()
+    a, b, c, d, e, f, g, h, i = entries = frame.tolist()
     determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
     # Only a rotation has both this determinant and this norm.
-    if not abs(determinant - 1) + abs(frame @ frame - 3) < 1e-3:
+    if not abs(determinant - 1) + abs(math.hypot(*entries) ** 2 - 3) < 1e-3:
         raise FloatingPointError(
             f"the policy's frame, {frame.reshape(3, 3).tolist()}, is no rotation; the tracker "
             "has not taken in these cycles"

@@ -4,7 +4,7 @@ The unknowns are the six entries of B = p·A, in which every frame's rates are l
 """
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,7 +107,7 @@ class Likelihood:
         """Count cycles with one frame (float64 bytes) and one packed syndrome."""
         counts = self.fired if any(syndrome) else self.silent
         if counts is self.fired:
-            if not len(self._model.explain(syndrome).log_ways):
+            if not len(self._model.explain_briefly(syndrome).log_ways):
                 self.unexplained += count
                 return
             self.fired_cycles += count
@@ -182,6 +182,6 @@ class Likelihood:
         return None
 
 
-def rough_p(fired: float | np.ndarray, cycles: float | np.ndarray, qubits: int) -> np.ndarray:
-    """Return a first guess at p from how many cycles fired any check."""
-    return -np.expm1(np.log1p(-(fired + 0.5) / (cycles + 1)) / qubits)
+def rough_p(fired: Any, cycles: Any, qubits: int) -> Any:
+    """Return a first guess at p from how many cycles fired any check; for numbers or arrays."""
+    return 1 - (1 - (fired + 0.5) / (cycles + 1)) ** (1 / qubits)

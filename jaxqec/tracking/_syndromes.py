@@ -12,6 +12,7 @@ from jaxqec.codes import Code, pack, sums_by_weight
 _TABLE_WORDS = 800_000  # For each half of the syndrome: every error on up to 18 qubits.
 _MOST_SOLUTIONS = 2048  # For each half; the lightest are kept.
 _MOST_PAIRS = 200_000  # Of qubits, when reaching past the table.
+_BRIEF_DEPTH = 4  # Errors beyond the lightest explanation. Each makes a term p times as likely.
 
 
 class Explanations(NamedTuple):
@@ -62,23 +63,44 @@ class SyndromeModel:
         self.width, self._x_checks = len(hx) + len(hz), len(hx)
         self._z_errors, self._x_errors = _Half(hx), _Half(hz)
         self.explain = functools.lru_cache(maxsize=2**15)(self._explain)
+        self.explain_briefly = functools.lru_cache(maxsize=2**15)(self._explain_briefly)
+
+    def _solutions(self, packed: bytes) -> tuple[np.ndarray, np.ndarray]:
+        fired = np.unpackbits(np.frombuffer(packed, np.uint8), count=self.width).view(bool)
+        z_fired, x_fired = fired[self._x_checks :], fired[: self._x_checks]
+        return self._x_errors.solutions(z_fired), self._z_errors.solutions(x_fired)
 
     def _explain(self, packed: bytes) -> Explanations:
         """Return the explanations of a syndrome packed by `np.packbits`; none if out of reach."""
-        fired = np.unpackbits(np.frombuffer(packed, np.uint8), count=self.width).astype(bool)
-        z_parts = self._z_errors.solutions(fired[: self._x_checks])
-        x_parts = self._x_errors.solutions(fired[self._x_checks :])
-        x, z, both = (
-            np.bitwise_count(words).sum(-1, dtype=np.int32)
-            for words in (x_parts[:, None], z_parts[None], x_parts[:, None] & z_parts[None])
-        )
-        base = int(max(x.max(initial=0), z.max(initial=0))) + 1
-        ways = np.bincount(((x * base + z) * base + both).ravel())
-        present = np.flatnonzero(ways)
-        x, z, both = np.unravel_index(present, (base,) * 3)
-        order = np.argsort(x + z - both, kind="stable")
-        weights = np.column_stack([x - both, both, z - both]).astype(np.int16)
-        return Explanations(weights[order], np.log(ways[present[order]]))
+        return _count(*self._solutions(packed))
+
+    def _explain_briefly(self, packed: bytes) -> Explanations:
+        """Return only the light explanations, which takes far less time."""
+        x_parts, z_parts = self._solutions(packed)
+        if not (len(x_parts) and len(z_parts)):
+            return _count(x_parts, z_parts)
+        x, z = _weight(x_parts), _weight(z_parts)
+        most = _weight(x_parts[x.argmin()] | z_parts[z.argmin()]) + _BRIEF_DEPTH
+        weights, log_ways = _count(x_parts[x <= most], z_parts[z <= most])
+        kept = weights.sum(1).searchsorted(most, "right")
+        return Explanations(weights[:kept], log_ways[:kept])
+
+
+def _weight(words: np.ndarray) -> np.ndarray:
+    counts = np.bitwise_count(words)
+    return counts[..., 0].astype(np.int32) if words.shape[-1] == 1 else counts.sum(-1, np.int32)
+
+
+def _count(x_parts: np.ndarray, z_parts: np.ndarray) -> Explanations:
+    """Count the errors made of one X part and one Z part."""
+    x, z, both = _weight(x_parts), _weight(z_parts), _weight(x_parts[:, None] & z_parts[None])
+    base = int(max(x.max(initial=0), z.max(initial=0))) + 1
+    ways = np.bincount((both + (x * base**2)[:, None] + z * base).ravel())
+    present = np.flatnonzero(ways)
+    x, z, both = np.unravel_index(present, (base,) * 3)
+    order = np.argsort(x + z - both, kind="stable")
+    weights = np.array([x - both, both, z - both], np.int16).T
+    return Explanations(weights[order], np.log(ways[present[order]]))
 
 
 @functools.lru_cache(maxsize=4)

@@ -169,20 +169,15 @@ class Tracker:
         return self._balances[step]
 
     def _lightest_terms(self, syndrome: bytes) -> np.ndarray | None:
-        explanations = self._model.explain(syndrome)
+        explanations = self._model.explain_briefly(syndrome)
         return _compiled.lightest_terms(explanations) if len(explanations.log_ways) else None
 
     def _take_cycle(self, syndrome: bytes, frame: np.ndarray) -> None:
         likelihood, cycles = self._likelihood, self._cycles + 1
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
-            p = float(rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n))
-            row = np.empty(_compiled.ROW, np.float32)
-            row[_compiled.FRAME], row[_compiled.EXPLANATIONS] = frame.ravel(), terms
-            row[_compiled.LOG_ODDS], row[_compiled.BALANCE] = (
-                math.log(p / (1 - p)),
-                self._balance(p),
-            )
-            row[_compiled.DRIFT] = (cycles - self._updated_at) * (self._estimator.drift or 0)
+            p = rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n)
+            drift = (cycles - self._updated_at) * (self._estimator.drift or 0)
+            row = _compiled.one_row(frame, p, drift, terms, self._balance(p))
             state = self._filter.take_one(self._state, row)
             self._frame, self._state, self._updated_at = _compiled.frame_of(state), state, cycles
         frame_bytes = frame.tobytes()

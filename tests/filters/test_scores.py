@@ -40,7 +40,8 @@ def test_every_kind_of_pass_multiplies_the_weights():
 def test_weights_come_back_from_their_scores():
     weights = np.float32([1, 1.75, 0.3, 1e-20, 1e-36])
     scores = _scores.times(np.zeros(5, np.float32), jax.numpy.asarray(weights))
-    np.testing.assert_allclose(_scores.to_weights(scores), [*weights[:4], 0], rtol=1e-5)
+    np.testing.assert_allclose(_scores.to_weights(scores), weights, rtol=1e-5)
+    assert not _scores.to_weights(scores - 130).any()
 
 
 @pytest.mark.parametrize("points", [5, 600, 30_000])

@@ -132,6 +132,6 @@ class Program:
                 report(finished - before)
                 if finished < size:
                     pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
-                    self._steps_per_call = steps = int(np.clip(steps * min(pace, 8), 1, 2**24))
+                    self._steps_per_call = steps = int(np.clip(steps * min(pace, 64), 1, 2**24))
         back = np.argsort(order)
         return jax.tree.map(lambda field: np.asarray(field)[back], lane_state.outcomes)
