@@ -18,6 +18,10 @@ EXPERIMENTS = (
     "surface_designs",
     "closed_loop",
     "closed_loop_drift",
+    "rotations",
+    "twirl",
+    "like_qubits",
+    "switching",
 )
 
 if __name__ == "__main__":

@@ -26,14 +26,20 @@ def test_links_lead_somewhere_and_commands_parse():
         for target in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / target).exists(), (page.name, target)
         for command in re.findall(
-            r"^jaxqec ((?:run|report|design|pfail|track|code|learn|memory)\b[^#\n]*)", text, re.M
+            r"^jaxqec ((?:run|report|design|pfail|track|code|learn|memory|choose)\b[^#\n]*)",
+            text,
+            re.M,
         ):
             assert parser().parse_args(command.split()).command
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", sorted({x.stem for x in (ROOT / "experiments").glob("*.py")} - {"common", "run_all"})
+    "name",
+    sorted(
+        {x.stem for x in (ROOT / "experiments").glob("*.py")}
+        - {"common", "density_matrix", "run_all"}
+    ),
 )
 def test_each_experiment_runs_at_a_tiny_size(name, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "experiments")

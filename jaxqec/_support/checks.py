@@ -83,3 +83,10 @@ def channel_matrices(name: str, matrices: np.ndarray) -> None:
         raise ValueError(
             f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
         )
+
+
+def small_angle(name: str, value: Any) -> float:
+    """Return an angle from 0 to 1 radian. One radian is already an error in every fourth cycle."""
+    if (angle := non_negative(name, value)) > 1:
+        raise ValueError(f"{name} must be at most 1 radian a cycle, but is {angle:g}")
+    return angle

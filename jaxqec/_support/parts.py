@@ -4,6 +4,7 @@ A line gives a part its name on the command line and in stored files. Classes ar
 they are asked for, so that `--help` need not wait for JAX.
 """
 
+import dataclasses
 import pkgutil
 from typing import Any
 
@@ -49,6 +50,11 @@ def name_of(part: object) -> str | None:
     """Return the name of a built-in part; None for any other, even of a subclass."""
     own = f"{type(part).__module__}:{type(part).__qualname__}"
     return next((name for _, name, path in _PARTS if f"jaxqec.{path}" == own), None)
+
+
+def later_option(default: Any) -> Any:
+    """Return a field that stored files mention only where it is set, so older ones still match."""
+    return dataclasses.field(default=default, metadata={"later": True})
 
 
 class DefaultPolicy:

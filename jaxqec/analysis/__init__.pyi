@@ -4,6 +4,8 @@ from ._bounds import dephasing_p_fail as dephasing_p_fail
 from ._bounds import expected_gain as expected_gain
 from ._bounds import grid_hit_bound as grid_hit_bound
 from ._bounds import grid_points_needed as grid_points_needed
+from ._choice import CodeChoice as CodeChoice
+from ._choice import choose_codes as choose_codes
 from ._design import Design as Design
 from ._design import design_frames as design_frames
 from ._design import eigenframe_is_best as eigenframe_is_best
@@ -20,5 +22,7 @@ from ._memory_design import design_memory as design_memory
 from ._patterns import best_pattern as best_pattern
 from ._patterns import floored_log_weights as floored_log_weights
 from ._patterns import pattern_frames as pattern_frames
+from ._periods import longest_periods as longest_periods
+from ._periods import periodic_p_fail as periodic_p_fail
 from ._sampling import memory_circuit as memory_circuit
 from ._sampling import sample_p_fail as sample_p_fail

@@ -102,6 +102,14 @@ def parser() -> argparse.ArgumentParser:
     add("--circuit", metavar="FILE", help="write the memory experiment as a Stim circuit")
     add("--plot", metavar="FILE", help="draw the qubits, coloured by their frames")
 
+    add = command("choose", "list the codes that meet a target failure rate", code=None)
+    add("--target", type=float, required=True, metavar="P_FAIL", help="the highest that will do")
+    add("--codes", nargs="+", metavar="CODE", help="default: the built-in and surface codes")
+    add("--p", type=float, help="the error probability of a qubit in a cycle")
+    _add_eccentricities(add)
+    _add_chip(add)
+    _add_memory(add)
+
     command("code", "describe a code")
 
     add = command("track", "estimate the channel from a record of syndromes")
@@ -202,6 +210,12 @@ def _add_noise(add: Any) -> None:
         default=None,
         help="give each qubit its own channel, filter and frame",
     )
+    add(
+        "--spread",
+        type=float,
+        metavar="RADIANS",
+        help="with --per-qubit: how far each qubit's channel is turned from a common one",
+    )
 
 
 def _add_trials(add: Any, trials: int) -> None:
@@ -226,6 +240,13 @@ def _add_closed_loop(add: Any) -> None:
 
 def _add_run(add: Any) -> None:
     _add_noise(add)
+    add("--rotation", type=float, metavar="RADIANS", help="a steady one, in each cycle")
+    add(
+        "--assumed-rotation",
+        type=float,
+        metavar="RADIANS",
+        help="the filter's (default: --rotation)",
+    )
     add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
     add(
         "--estimator",

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec._support import checks
 from jaxqec._support.files import atomic_write
 from jaxqec.analysis import design_frames, design_memory
 from jaxqec.circuits import Memory, checked_rounds
-from jaxqec.cli._noise import chip_from
+from jaxqec.cli._noise import channel_from
 from jaxqec.cli._shared import (
     FIGURE_FORMATS,
     MEMORY_FLAGS,
@@ -27,20 +26,7 @@ from jaxqec.cli._shared import (
 )
 from jaxqec.codes import Code
 from jaxqec.geometry import gate_names, unitary
-from jaxqec.noise import Channel, OrientedNoise
-
-
-def _channel(arguments: Namespace, n: int) -> tuple[Channel, list[str]]:
-    if arguments.calibration is None:
-        if arguments.p is None or arguments.cycle_time is not None or arguments.qubits is not None:
-            raise ValueError(
-                "give --p with --eccentricities, or --calibration with --cycle-time and --qubits"
-            )
-        shares = checks.eccentricities(arguments.eccentricities or OrientedNoise.eccentricities)
-        return Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
-    if arguments.cycle_time is None or arguments.p is not None or arguments.eccentricities:
-        raise ValueError("--calibration needs --cycle-time, and takes no --p or --eccentricities")
-    return chip_from(arguments, n)
+from jaxqec.noise import Channel
 
 
 class _Report(NamedTuple):
@@ -58,7 +44,7 @@ def design(arguments: Namespace) -> None:
     check_output(arguments.circuit)
     check_output(arguments.plot, FIGURE_FORMATS)
     code = code_from(arguments, needs_distances=not sampled)
-    channel, notes = _channel(arguments, code.n)
+    channel, notes = channel_from(arguments, code.n)
     memory_options = given(arguments, *MEMORY_FLAGS)
     if arguments.circuit:
         Memory.of(code, channel.rates(), **memory_options)  # Refuses it before the work.

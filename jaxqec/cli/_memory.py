@@ -39,9 +39,13 @@ def _noises(arguments: Namespace, n: int) -> tuple[list[Noise], list[str]]:
             raise ValueError("--cycle-time and --qubits go with --calibration")
         check_noise_flags(arguments)
         return [noise_from(arguments, p) for p in dict.fromkeys(arguments.p)], []
-    if arguments.cycle_time is None or {"noise", "p", "eccentricities"} & arguments._given:
+    if (
+        arguments.cycle_time is None
+        or {"noise", "p", "eccentricities", "spread"} & arguments._given
+    ):
         raise ValueError(
-            "--calibration needs --cycle-time, and takes no --noise, --p or --eccentricities"
+            "--calibration needs --cycle-time, and takes no --noise, --p, --spread or "
+            "--eccentricities"
         )
     channel, notes = chip_from(arguments, n)
     return [GivenNoise(channel, **given(arguments, "drift"))], notes

@@ -4,14 +4,16 @@ import inspect
 from argparse import Namespace
 from typing import Any
 
-from jaxqec._support import parts
+from jaxqec._support import checks, parts
 from jaxqec.io import idle_channel, read_chip
-from jaxqec.noise import Channel, Noise
+from jaxqec.noise import Channel, Noise, OrientedNoise
 
 _SCOPES = {
     "eccentricities": "oriented noise",
     "drift": "noise that can drift",
     "per_qubit": "noise that can differ between qubits",
+    "spread": "oriented noise",
+    "rotation": "oriented noise",
 }
 
 
@@ -29,14 +31,14 @@ def build(kind: type, **options: Any) -> Any:
 
 def noise_from(arguments: Namespace, p: float) -> Noise:
     """Return the noise model that the flags name."""
-    options = {x: getattr(arguments, x) for x in _SCOPES}
+    options = {x: getattr(arguments, x, None) for x in _SCOPES}
     return build(parts.load("noise", arguments.noise), p=p, **options)
 
 
 def refuse_ignored(arguments: Namespace, applies: dict[str, tuple[bool, str]]) -> None:
     """Refuse a flag that was given but does not apply, and say where it does."""
     for flag, (does_apply, scope) in applies.items():
-        if getattr(arguments, flag) is not None and not does_apply:
+        if getattr(arguments, flag, None) is not None and not does_apply:
             raise ValueError(f"--{flag.replace('_', '-')} applies only to {scope}")
 
 
@@ -46,10 +48,24 @@ def check_noise_flags(arguments: Namespace) -> None:
     refuse_ignored(arguments, {x: (takes(kind, x), scope) for x, scope in _SCOPES.items()})
 
 
-def chip_from(arguments: Namespace, n: int) -> tuple[Channel, list[str]]:
-    """Return the channels of a calibration's chosen qubits, and notes on them."""
+def channel_from(arguments: Namespace, n: int | None) -> tuple[Channel, list[str]]:
+    """Return the known channel or channels that the flags give, and notes on them."""
+    if arguments.calibration is None:
+        if arguments.p is None or arguments.cycle_time is not None or arguments.qubits is not None:
+            raise ValueError(
+                "give --p with --eccentricities, or --calibration with --cycle-time and --qubits"
+            )
+        shares = checks.eccentricities(arguments.eccentricities or OrientedNoise.eccentricities)
+        return Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
+    if arguments.cycle_time is None or arguments.p is not None or arguments.eccentricities:
+        raise ValueError("--calibration needs --cycle-time, and takes no --p or --eccentricities")
+    return chip_from(arguments, n)
+
+
+def chip_from(arguments: Namespace, n: int | None) -> tuple[Channel, list[str]]:
+    """Return the channels of a calibration's chosen qubits, `n` if given, and notes on them."""
     chip, qubits = read_chip(arguments.calibration), arguments.qubits
-    if qubits is None and len(chip) != n:
+    if qubits is None and n is not None and len(chip) != n:
         raise ValueError(
             f"{arguments.calibration} has {len(chip)} rows, but the code has {n} qubits"
             + f"; choose them with --qubits, such as --qubits 0-{n - 1}" * (len(chip) > n)
@@ -57,6 +73,6 @@ def chip_from(arguments: Namespace, n: int) -> tuple[Channel, list[str]]:
     channel, notes = idle_channel(
         chip, arguments.cycle_time, sorted(chip) if qubits is None else qubits
     )
-    if len(channel.p) != n:
+    if n not in (None, len(channel.p)):
         raise ValueError(f"--qubits names {len(channel.p)} qubits, but the code has {n}")
     return channel, notes

@@ -64,6 +64,7 @@ def _check_flags(arguments: Namespace) -> None:
             learns and takes(parts.load("policy", arguments.policy or "thompson"), "temperature"),
             "the thompson policy",
         ),
+        "assumed_rotation": (any(takes(x, "rotation") for x in kinds), "the gaussian estimator"),
         "assumed_drift": (
             any(takes(x, "drift") for x in kinds),
             "estimators that follow drift, such as gaussian, smc and the dephasing grid",
@@ -81,7 +82,10 @@ def _estimator_class(noise: Noise, name: str) -> type:
 def _problem(arguments: Namespace, code: Code, p: float, name: str) -> Problem:
     noise, policy = noise_from(arguments, p), None
     estimator = build(
-        _estimator_class(noise, name), points=arguments.points, drift=arguments.assumed_drift
+        _estimator_class(noise, name),
+        points=arguments.points,
+        drift=arguments.assumed_drift,
+        rotation=arguments.assumed_rotation,
     )
     if name not in _BASELINES and (arguments.policy or arguments.temperature is not None):
         kind = parts.load("policy", arguments.policy or "thompson")

@@ -11,6 +11,7 @@ from jaxqec.codes._code import (
     with_own_checks,
     with_searched_distances,
 )
+from jaxqec.codes._families import FAMILIES
 from jaxqec.codes._graphs import (
     CheckGraph,
     check_graph,

@@ -29,7 +29,11 @@ def describe_part(part: Any) -> Any:
     name = parts.name_of(part) or getattr(part, "__qualname__", type(part).__qualname__)
     if not dataclasses.is_dataclass(part):
         return {"name": name, "opaque": True}
-    values = {f.name.lstrip("_"): getattr(part, f.name) for f in dataclasses.fields(part)}
+    values = {
+        f.name.lstrip("_"): getattr(part, f.name)
+        for f in dataclasses.fields(part)
+        if not (f.metadata.get("later") and getattr(part, f.name) == f.default)
+    }
     described = {"name": name, "options": {key: describe_part(x) for key, x in values.items()}}
     revision = part._revision if isinstance(part, Filter) else 1
     return described if revision == 1 else described | {"revision": revision}

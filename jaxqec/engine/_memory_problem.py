@@ -12,7 +12,7 @@ from jaxqec.decoders import Decoder, find_decoder
 from jaxqec.engine._description import describe_code, describe_part
 from jaxqec.engine._problem import check_noise
 from jaxqec.filters import check_tracked_size
-from jaxqec.noise import Noise
+from jaxqec.noise import Noise, rotation_angle
 from jaxqec.results import MEMORY
 
 MAX_SHOTS = 10**9
@@ -70,6 +70,8 @@ def make_memory_problem(
     chosen = find_decoder(decoder, "shots")
     code = chosen.accept(as_code(code), "shots")
     check_noise(noise, code)
+    if rotation_angle(noise):
+        raise ValueError("a memory experiment has no counter-rotation, so it takes no rotation")
     if np.max(noise.p) > 0.5:
         raise ValueError(f"p must be at most 0.5 for a decoder, but is {np.max(noise.p):g}")
     flip, rounds = checked_rounds(code, readout_error, rounds)

@@ -1,5 +1,7 @@
 """Picks the fastest loop that can run a problem."""
 
+import dataclasses
+
 from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops import (
     BaselineLoop,
@@ -7,17 +9,30 @@ from jaxqec.engine.loops import (
     JumpLoop,
     Loop,
     Plan,
+    PooledLoop,
+    RotationLoop,
     TiltedLoop,
     with_variants,
 )
 from jaxqec.filters import Static
+from jaxqec.noise import OrientedNoise, rotation_angle
 from jaxqec.steering import Oracle
 
-LOOPS: tuple[type[Loop], ...] = (BaselineLoop, JumpLoop, TiltedLoop, CycleLoop)
+LOOPS: tuple[type[Loop], ...] = (
+    BaselineLoop,
+    JumpLoop,
+    TiltedLoop,
+    RotationLoop,
+    PooledLoop,
+    CycleLoop,
+)
 
 
 def plan(problem: Problem, *, every_error: bool = False) -> Plan:
     """Return how to run `problem`. With `every_error`, each change of frame can be watched."""
+    if isinstance(problem.estimator, Oracle) and rotation_angle(noise := problem.noise):
+        assert isinstance(noise, OrientedNoise)  # The oracle cancels its rotation exactly.
+        problem = dataclasses.replace(problem, noise=dataclasses.replace(noise, rotation=0))
     chosen = next(filter(None, (loop.plan(problem, every_error) for loop in LOOPS)))
     is_general = isinstance(chosen.loop, CycleLoop) and not every_error
     return with_variants(problem, chosen) if is_general else chosen

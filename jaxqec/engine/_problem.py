@@ -9,8 +9,8 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec.codes import Code, as_code
 from jaxqec.decoders import COUNTING, Decoder, find_decoder
-from jaxqec.filters import AngleGrid, BlochGrid, Filter, Static, never_turns
-from jaxqec.noise import DephasingNoise, GivenNoise, Noise, OrientedNoise
+from jaxqec.filters import AngleGrid, BlochGrid, Filter, GaussianFilter, Static, never_turns
+from jaxqec.noise import DephasingNoise, GivenNoise, Noise, OrientedNoise, rotation_angle
 from jaxqec.steering import Oracle, Policy, best_balance, favours, keeps_paper_rule, resolve_policy
 
 SMALLEST_P = 1e-20
@@ -50,7 +50,9 @@ class Problem:
     def has_exact_static(self) -> bool:
         """The same for the static lifetime."""
         unlike = getattr(self.noise, "per_qubit", False)
-        return self.has_exact_oracle and not self.noise.drift and not unlike
+        return self.has_exact_oracle and not (
+            self.noise.drift or unlike or rotation_angle(self.noise)
+        )
 
     @property
     def qubit_p(self) -> np.ndarray:
@@ -67,6 +69,23 @@ class Problem:
         """The variance per cycle by which the filter widens its belief."""
         drift = getattr(self.estimator, "drift", 0.0)
         return self.noise.drift if drift is None else drift
+
+    @property
+    def assumed_rotation(self) -> float:
+        """The size of the rotation that the filter sets out to cancel; 0 if it does not."""
+        if type(estimator := self.estimator) is not GaussianFilter:
+            return 0.0
+        return rotation_angle(self.noise) if estimator.rotation is None else estimator.rotation
+
+    @property
+    def pools(self) -> bool:
+        """Whether the qubits' filters learn from each other."""
+        if type(estimator := self.estimator) is not GaussianFilter or not self.per_qubit:
+            return False
+        if estimator.pooled is not None:
+            return estimator.pooled
+        alike = isinstance(self.noise, OrientedNoise) and self.noise.spread is not None
+        return alike and not (self.assumed_rotation or rotation_angle(self.noise))
 
     @property
     def is_still(self) -> bool:
@@ -139,7 +158,19 @@ def make_problem(
         bool(shared_grid),
     )
     _check_hashable(problem)
+    _check_pooling(problem)
     return problem
+
+
+def _check_pooling(problem: Problem) -> None:
+    if type(estimator := problem.estimator) is not GaussianFilter:
+        return
+    rotates = problem.assumed_rotation or rotation_angle(problem.noise)
+    if estimator.pooled and (rotates or not problem.per_qubit):
+        raise ValueError("pooled=True needs a frame for each qubit (per_qubit), and no rotation")
+    has_spread = getattr(problem.noise, "spread", None) is not None
+    if rotates and has_spread and problem.per_qubit and estimator.pooled is None:
+        warnings.warn("under a rotation, each qubit's filter learns alone", stacklevel=4)
 
 
 def _check_hashable(part: object) -> None:

@@ -21,7 +21,9 @@ from jaxqec.filters._memory_belief import (
     update_belief,
 )
 from jaxqec.filters._particles import ParticleFilter
+from jaxqec.filters._pooled import predict_pool, qubit_belief, start_pool, update_pool
 from jaxqec.filters._prior import Prior
+from jaxqec.filters._rotation import RotationFilter
 from jaxqec.filters._round_windows import check_tracked_size, count_rounds, round_windows
 from jaxqec.filters._static import Static, never_turns
 from jaxqec.filters._windows import Windows, choose_windows, count_subsets

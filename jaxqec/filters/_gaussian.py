@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support import parts
+from jaxqec._support import checks, parts
 from jaxqec._support.batching import lanes_last
 from jaxqec._support.compiling import materialise, one_kernel, stored
 from jaxqec._support.draws import normals
@@ -95,15 +95,27 @@ class GaussianFilter(Filter):
     Attributes:
         drift: The variance per cycle that the filter assumes; None takes the noise model's.
         prior: Examples whose mean and covariance replace the default, a wide one about I/3.
+        rotation: About how many radians a steady rotation may have. If this is above 0, the filter
+            learns the rotation and cancels it. None takes the noise model's.
+        pooled: Whether qubits with frames of their own learn from each other, as far as they turn
+            out to be alike. None pools them if the noise model has a `spread`.
     """
 
     drift: float | None = None
     prior: Prior | None = None
+    rotation: float | None = parts.later_option(None)
+    pooled: bool | None = parts.later_option(None)
 
     default_policy = parts.DefaultPolicy("thompson")
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.rotation is not None:
+            checks.assign(self, rotation=checks.small_angle("the filter's rotation", self.rotation))
+        if self.pooled is not None:
+            checks.assign(self, pooled=bool(self.pooled))
+        if (self.rotation or self.pooled) and type(self) is not GaussianFilter:
+            raise ValueError("a subclass of GaussianFilter can neither learn a rotation nor pool")
 
     def init(self, key: Array) -> GaussianBelief:
         mean, covariance = np.zeros(5), _START_VARIANCE * np.eye(5)
@@ -142,5 +154,5 @@ class GaussianFilter(Filter):
         return abs(belief.log_evidence)
 
     def sample(self, belief: GaussianBelief, key: Array, temperature: Array) -> Array:
-        step = dot(normals(key, (5,)), belief.root.T)
+        step = dot(normals(key, belief.root.shape[1:]), belief.root.T)
         return to_matrix(materialise(belief.mean + temperature * step))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._support.compiling import stored
 from jaxqec._support.draws import normals
 from jaxqec._support.precision import ArrayLike, array_library
 
@@ -60,6 +61,21 @@ def quaternion_product(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
         a[0] * b[2] - a[1] * b[3] + a[2] * b[0] + a[3] * b[1],
         a[0] * b[3] + a[1] * b[2] - a[2] * b[1] + a[3] * b[0],
     ]
+
+
+def turn_quaternion(vector: Array) -> list[Array]:
+    """Return the components of the turn about `vector`, shape (..., 3), by its length."""
+    x, y, z = jnp.unstack(vector, axis=-1)
+    length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
+    along = jnp.sin(length / 2) / length
+    return [jnp.cos(length / 2), along * x, along * y, along * z]
+
+
+def compose_turns(left: Array, right: Array) -> Array:
+    """Return the rotation vector of a product of two rotations, given by theirs."""
+    w, x, y, z = stored(quaternion_product(*stored([turn_quaternion(v) for v in (left, right)])))
+    length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
+    return jnp.stack([x, y, z], axis=-1) * stored(2 * jnp.arctan2(length, w) / length)[..., None]
 
 
 def brownian_quaternion(key: Array, variance: Array, shape: tuple[int, ...] = ()) -> list[Array]:

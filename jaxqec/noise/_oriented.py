@@ -1,14 +1,15 @@
 """Pauli noise in an unknown orientation."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support import checks
-from jaxqec._support.compiling import one_kernel
-from jaxqec._support.draws import normals
-from jaxqec.geometry import from_quaternion, product, wander
+from jaxqec._support import checks, parts
+from jaxqec._support.compiling import one_kernel, stored
+from jaxqec._support.draws import normals, subkey
+from jaxqec.geometry import from_quaternion, product, quaternion_product, turn_quaternion, wander
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,11 @@ class OrientedNoise:
         eccentricities: The eigenvalues of A, which sum to 1.
         drift: The variance per cycle, about each axis, of the orientation's Brownian motion.
         per_qubit: Whether each qubit has an orientation of its own.
+        rotation: The radians by which each cycle also turns every qubit, at most 1. The axis is
+            random, and drifts by itself.
+        spread: With `per_qubit`, the qubits are alike: each is turned away from a common
+            orientation, about a random axis, by a normal angle of this standard deviation. Only
+            the common orientation drifts.
     """
 
     p: float
@@ -27,6 +33,8 @@ class OrientedNoise:
     _: KW_ONLY
     drift: float = 0.0
     per_qubit: bool = False
+    rotation: float = parts.later_option(0.0)
+    spread: float | None = parts.later_option(None)
 
     def __post_init__(self) -> None:
         checks.assign(
@@ -35,20 +43,54 @@ class OrientedNoise:
             eccentricities=checks.eccentricities(self.eccentricities),
             drift=checks.non_negative("drift", self.drift),
             per_qubit=bool(self.per_qubit),
+            rotation=checks.small_angle("rotation", self.rotation),
         )
+        if self.spread is not None:
+            checks.assign(self, spread=checks.non_negative("spread", self.spread))
+            if not self.per_qubit:
+                raise ValueError("a spread needs per_qubit=True (--per-qubit)")
 
     @one_kernel
-    def init(self, key: Array, qubits: int) -> Array:
-        """Draw the orientation, as a quaternion."""
-        return normals(key, (qubits, 4) if self.per_qubit else (4,))
+    def init(self, key: Array, qubits: int) -> Any:
+        """Draw the orientation, as a quaternion. A rotation or a spread adds more of them."""
+        shape = (qubits, 4) if self.per_qubit and self.spread is None else (4,)
+        if not self.rotation and self.spread is None:
+            return normals(key, shape)
+        state = {"orientation": normals(key, shape)}
+        if self.rotation:
+            state["axis"] = normals(subkey(key, 0, 1), shape)
+        if self.spread is not None:
+            draws = normals(subkey(key, 1, 1), (qubits, 4))
+            angles = (
+                self.spread * draws[:, :1] / jnp.linalg.norm(draws[:, 1:], axis=1, keepdims=True)
+            )
+            state["offsets"] = jnp.stack(turn_quaternion(angles * draws[:, 1:]), axis=-1)
+        return state
 
-    def advance(self, state: Array, variance: Array, key: Array) -> Array:
+    def advance(self, state: Any, variance: Array, key: Array) -> Any:
         """Turn the orientation by a Brownian step."""
-        return wander(state, variance, key)
+        if not isinstance(state, dict):
+            return wander(state, variance, key)
+        moved = {"orientation": wander(state["orientation"], variance, key)}
+        if self.rotation:
+            moved["axis"] = wander(state["axis"], variance, subkey(key, 0, 1))
+        return state | moved
 
     @one_kernel
-    def matrix(self, state: Array) -> Array:
-        """Return A."""
-        axes = from_quaternion(state)
+    def matrix(self, state: Any) -> Array:
+        """Return A, which leaves out the rotation."""
+        axes = _axes(state, "orientation")
         scaled = jnp.stack([axes[..., a, :] * k for a, k in enumerate(self.eccentricities)], -1)
         return product(scaled, axes)
+
+    def _axis(self, state: Any) -> Array:
+        return _axes(state, "axis")[..., 0, :]
+
+
+def _axes(state: Any, name: str) -> Array:
+    if not isinstance(state, dict):
+        return from_quaternion(state)
+    if "offsets" not in state:
+        return from_quaternion(state[name])
+    own = quaternion_product(jnp.unstack(state[name]), jnp.unstack(state["offsets"], axis=-1))
+    return from_quaternion(stored(jnp.stack(own, axis=-1)))

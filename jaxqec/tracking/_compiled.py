@@ -14,14 +14,15 @@ from jax import Array
 from jaxqec._support.compiling import compile_tuned, materialise, one_kernel, shapes_of
 from jaxqec._support.draws import as_key, subkey
 from jaxqec._support.precision import array_library, own_settings
-from jaxqec.filters import Filter, GaussianFilter
+from jaxqec.filters import Filter, GaussianFilter, RotationFilter
 from jaxqec.geometry import pauli_shares
 from jaxqec.steering import Y_SHARES, Policy, Thompson, for_code
 from jaxqec.tracking._syndromes import Explanations
 
 # One cycle is one float32 row.
 TERMS = 24
-FRAME, LOG_ODDS, DRIFT, EXPLANATIONS = slice(0, 9), 9, 10, slice(11, 11 + 4 * TERMS)
+FRAME, LOG_ODDS, DRIFT, EXPOSURE = slice(0, 9), 9, 10, 11
+EXPLANATIONS = slice(12, 12 + 4 * TERMS)
 BALANCE = slice(EXPLANATIONS.stop, EXPLANATIONS.stop + len(Y_SHARES))
 ROW = BALANCE.stop
 BLOCK_ROWS = 512
@@ -40,10 +41,15 @@ def lightest_terms(explanations: Explanations) -> np.ndarray:
 
 
 def one_row(
-    frame: np.ndarray, p: float, drift: float, terms: np.ndarray, balance: np.ndarray
+    frame: np.ndarray,
+    p: float,
+    drift: float,
+    exposure: float,
+    terms: np.ndarray,
+    balance: np.ndarray,
 ) -> bytes:
     """Return one cycle's row, several times sooner than NumPy could fill it."""
-    head = _HEAD.pack(*frame.ravel().tolist(), math.log(p / (1 - p)), drift)
+    head = _HEAD.pack(*frame.ravel().tolist(), math.log(p / (1 - p)), drift, exposure)
     return head + terms.tobytes() + _TAIL.pack(*balance.tolist())
 
 
@@ -124,10 +130,26 @@ class CompiledFilter:
         """Return the filter's estimate, after this much further drift."""
         return jax.device_get(self._call(self._estimate, state, np.array(variance, np.float32)))
 
+    def under(
+        self, state: np.ndarray, variance: float, exposure: float, turn: np.ndarray
+    ) -> np.ndarray:
+        """Return the state after some quiet cycles, and then a change of counter-rotation."""
+        numbers = np.array([variance, exposure, *turn], np.float32)
+        return np.asarray(self._call(self._under, state, numbers))
+
+    def _under(self, state: Array, numbers: Array) -> Array:
+        estimator, (frame, inner) = self._estimator, self.unpack(state)
+        assert isinstance(estimator, RotationFilter)
+        belief = estimator.expose(self._predict(inner, numbers[0]), numbers[1])
+        belief = estimator.update(belief, jnp.zeros(3), frame, _key(inner[1], 3))
+        return self.pack((frame, (estimator.under(belief, numbers[2:]), inner[1])))
+
     def _start(self, words: Array, balance: Array) -> tuple[Array, Any]:
         return self._with_frame((self._estimator.init(_key(words, 0)), words), balance)
 
     def _with_frame(self, state: Any, balance: Array) -> tuple[Array, Any]:
+        if isinstance(self._estimator, RotationFilter):
+            state = (self._estimator.explore(state[0], _key(state[1], 4)), state[1])
         frame = self._policy(for_code(self._estimator, balance), state[0], _key(state[1], 1))
         if jnp.shape(frame) != (3, 3):
             raise ValueError(f"a policy must return a 3×3 rotation, not shape {jnp.shape(frame)}")
@@ -148,6 +170,8 @@ class CompiledFilter:
         shares = pauli_shares(self._estimator.estimate(belief).mean, frame) + _LEAST_SHARE
         logs = terms[3] + (terms[:3] * (jnp.log(shares) + row[LOG_ODDS])[:, None]).sum(0)
         counts = (terms[:3] * jax.nn.softmax(logs)[None, :]).sum(1)
+        if isinstance(self._estimator, RotationFilter):
+            belief = self._estimator.expose(belief, row[EXPOSURE])
         belief = self._estimator.update(belief, counts, frame, _key(words, 3))
         return belief, words + np.array([0, 0, 1], np.uint32)
 
@@ -158,7 +182,8 @@ class CompiledFilter:
             return self.pack(materialise(self._with_frame(updated, row[BALANCE])))
 
         # Other filters and policies may hold operations that one kernel cannot.
-        compact = type(self._estimator) is GaussianFilter and type(self._policy) is Thompson
+        is_gaussian = type(self._estimator) in (GaussianFilter, RotationFilter)
+        compact = is_gaussian and type(self._policy) is Thompson
         return one_kernel(take)() if compact else take()
 
     def _take_many(self, state: Array, rows: Array, count: Array) -> Array:

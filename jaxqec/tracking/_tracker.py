@@ -14,9 +14,9 @@ from jaxqec._support.files import PathLike
 from jaxqec._support.precision import ArrayLike
 from jaxqec.codes import Code, as_code, with_own_checks
 from jaxqec.decoders import COUNTING
-from jaxqec.filters import Estimate, Filter, GaussianFilter, never_turns
+from jaxqec.filters import Estimate, Filter, GaussianFilter, RotationFilter, never_turns
 from jaxqec.geometry import unitary
-from jaxqec.noise import check_rotations
+from jaxqec.noise import Channel, check_rotations
 from jaxqec.steering import ALL_ON_X, Policy, best_balance, keeps_paper_rule, resolve_policy
 from jaxqec.tracking import _compiled, _saved
 from jaxqec.tracking._fit import ChannelFit, MisfitWarning, fit_channel
@@ -38,7 +38,7 @@ class Tracker:
     Args:
         code: A code with check matrices, or a built-in name.
         estimator: The filter that steers; by default `GaussianFilter()`. Give it a `drift`
-            to follow a channel that turns.
+            to follow a channel that turns, and a `rotation` to cancel a steady one.
         policy: How its belief picks the frame. The default is the filter's own.
         seed: The seed of the filter's and the policy's draws.
     """
@@ -61,7 +61,7 @@ class Tracker:
         self._estimator, self._policy = estimator, resolve_policy(estimator, policy)
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
-        self._filter = _compiled.compiled_filter(estimator, self._policy)
+        self._filter = _compiled.compiled_filter(_stepped(estimator, code), self._policy)
         self._steers = policy is not None or not never_turns(estimator)
         self._paper_rule = keeps_paper_rule(code, estimator, self._policy)
         self._statistics = RecordStatistics(self._model.width)
@@ -87,6 +87,24 @@ class Tracker:
         """The 2×2 unitary U of `frame`: each stabilizer g is measured as U g U† on every qubit."""
         return np.asarray(unitary(self._frame))
 
+    @property
+    def counter_rotation(self) -> np.ndarray:
+        """The rotation vector c to undo in each cycle: apply exp(i c·σ/2) to every qubit.
+
+        It is zero unless the filter expects a rotation. It is varied on purpose, to learn.
+        """
+        if not self._cancels:
+            return np.zeros(3)
+        belief = self._filter.unpack(self._state)[1][0]
+        from scipy.spatial.transform import Rotation
+
+        turns = Rotation.from_rotvec(np.array([belief.centre, belief.probe], np.float64))
+        return (turns[0] * turns[1]).as_rotvec()
+
+    @property
+    def _cancels(self) -> bool:
+        return isinstance(self._estimator, GaussianFilter) and bool(self._estimator.rotation)
+
     def estimate(self) -> Estimate:
         """Return the filter's belief about A as it is now, with its covariance."""
         waited = self._cycles - self._updated_at
@@ -98,17 +116,26 @@ class Tracker:
         If that channel cannot explain the record, this warns, and the result's `fits` is false.
         """
         fit = fit_channel(self._code, self._likelihood, self._statistics, self._last_frame.copy())
+        if self._cancels:
+            fit.notes.append("this is the mean channel, with what the counter-rotations left over")
         if not fit.fits:
             warnings.warn(fit.notes[0], MisfitWarning, stacklevel=2)
         return fit
 
-    def update(self, syndromes: ArrayLike, *, frames: ArrayLike | None = None) -> None:
+    def update(
+        self,
+        syndromes: ArrayLike,
+        *,
+        frames: ArrayLike | None = None,
+        counter_rotation: ArrayLike | None = None,
+    ) -> None:
         """Take in one cycle's syndrome, or a block with a row for each cycle.
 
         Args:
             syndromes: The X-type checks in row order and then the Z-type ones, 1 where fired.
             frames: The frame that was in force, or one for each cycle. The default is
                 `frame` as it stood before this call.
+            counter_rotation: The one that was in force in all these cycles, if not the tracker's.
         """
         bits = self._checked_bits(syndromes)
         used = self._frame if frames is None else np.asarray(frames, np.float64)
@@ -119,11 +146,16 @@ class Tracker:
                     f"give one frame, or one for each cycle, but frames has shape {used.shape} "
                     f"and syndromes {bits.shape}"
                 )
+        if counter_rotation is not None:
+            self._use_counter_rotation(counter_rotation)
         if bits.ndim == 1:
             self._take_cycle(np.packbits(bits).tobytes(), used)
             return
+        held = self.counter_rotation if self._cancels else None
         for start in range(0, len(bits), _BLOCK_CYCLES):
             part = slice(start, start + _BLOCK_CYCLES)
+            if start and held is not None:
+                self._use_counter_rotation(held)
             self._take_block(
                 np.packbits(bits[part], axis=1), used[None] if used.ndim == 2 else used[part]
             )
@@ -138,6 +170,35 @@ class Tracker:
     ) -> "Tracker":
         """Return a saved tracker. A filter or policy of your own must be passed again."""
         return _saved.load(Tracker, path, estimator, policy)
+
+    def _use_counter_rotation(self, vector: Any) -> None:
+        if not self._cancels:
+            raise ValueError(
+                "a counter_rotation needs a filter such as GaussianFilter(rotation=0.1)"
+            )
+        turn = np.asarray(vector, np.float64)
+        if turn.shape != (3,) or not np.linalg.norm(turn) <= 2:
+            raise ValueError(
+                f"counter_rotation must be a vector of at most 2 radians, not {vector}"
+            )
+        waited = self._cycles - self._updated_at
+        variance = waited * (self._estimator.drift or 0)
+        self._state = self._filter.under(self._state, variance, waited * self._code.n, turn)
+        self._updated_at = self._cycles
+
+    def _draw_channels(self, count: int) -> Channel:
+        """Return draws from the belief about A, each with a p that the silent cycles allow."""
+        estimate, seen = self.estimate(), self._likelihood
+        rng = np.random.default_rng(0)
+        covariance = np.float64(estimate.covariance).reshape(9, 9)
+        steps = rng.multivariate_normal(np.zeros(9), covariance, count, check_valid="ignore")
+        values, axes = np.linalg.eigh(np.float64(estimate.mean) + steps.reshape(-1, 3, 3))
+        values = np.abs(values)  # Reflected at the edge of the physical set, so no rate is zero.
+        fired = rng.beta(
+            seen.fired_cycles + seen.unexplained + 0.5, seen.cycles - seen.fired_cycles + 0.5, count
+        )
+        p = -np.expm1(np.log1p(-np.minimum(fired, 1 - 1e-12)) / self._code.n)
+        return Channel(p, axes * (values / values.sum(1, keepdims=True))[:, None] @ axes.mT)
 
     def _checked_bits(self, syndromes: Any) -> np.ndarray:
         if isinstance(syndromes, np.ma.MaskedArray) and syndromes.mask.any():
@@ -176,8 +237,9 @@ class Tracker:
         likelihood, cycles = self._likelihood, self._cycles + 1
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
             p = rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n)
-            drift = (cycles - self._updated_at) * (self._estimator.drift or 0)
-            row = _compiled.one_row(frame, p, drift, terms, self._balance(p))
+            waited = cycles - self._updated_at
+            drift, exposure = waited * (self._estimator.drift or 0), waited * self._code.n
+            row = _compiled.one_row(frame, p, drift, exposure, terms, self._balance(p))
             state = self._filter.take_one(self._state, row)
             self._frame, self._state, self._updated_at = _compiled.frame_of(state), state, cycles
         frame_bytes = frame.tobytes()
@@ -220,12 +282,32 @@ class Tracker:
             np.log(p / (1 - p)),
         )
         rows[:, _compiled.DRIFT] = waited * (self._estimator.drift or 0)
+        rows[:, _compiled.EXPOSURE] = waited * self._code.n
         rows[:, _compiled.EXPLANATIONS] = [each for each in terms if each is not None]
         rows[:, _compiled.BALANCE], state = self._balance(p[-1]), self._state
+        held = self.counter_rotation
         for start in range(0, len(rows), _compiled.BLOCK_ROWS):
+            if start and self._cancels:  # Each call picks another, but the block had only one.
+                state = self._filter.under(state, 0, 0, held)
             state = self._filter.take_many(state, rows[start : start + _compiled.BLOCK_ROWS])
         self._frame, self._state = _compiled.frame_of(state), state
         self._updated_at = self._cycles + int(cycles[-1])
+        if self._cancels and (quiet := len(syndromes) - int(cycles[-1])):
+            picked, variance = self.counter_rotation, quiet * (self._estimator.drift or 0)
+            state = self._filter.under(self._state, 0, 0, held)
+            self._state = self._filter.under(state, variance, quiet * self._code.n, picked)
+            self._updated_at += quiet
+
+
+def _stepped(estimator: Filter, code: Code) -> Filter:
+    """Return the filter that does the work."""
+    if not isinstance(estimator, GaussianFilter):
+        return estimator
+    if estimator.pooled:
+        raise ValueError("a Tracker has one frame for all qubits, so it has nothing to pool")
+    if not estimator.rotation:
+        return estimator
+    return RotationFilter(code, estimator.rotation, estimator.prior, estimator.drift)
 
 
 def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:

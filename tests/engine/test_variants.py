@@ -55,6 +55,14 @@ CASES = {
     "own noise": (SMALL, Sorted(1e-2), jq.BlochGrid(2500), {}, 64),
     "gaussian, drift": (SMALL, DRIFTING, jq.GaussianFilter(), {}, 256),
     "gaussian, per qubit": (SMALL, RESTLESS, jq.GaussianFilter(), {}, 256),
+    "pooled": (
+        SMALL,
+        jq.OrientedNoise(0.01, per_qubit=True, spread=0.3, drift=1e-4),
+        jq.GaussianFilter(),
+        {},
+        128,
+    ),
+    "rotation": (SMALL, jq.OrientedNoise(3e-3, rotation=0.1), jq.BlochGrid(2500), {}, 32),
     "smc": (SMALL, jq.OrientedNoise(0.03), jq.ParticleFilter(500), {}, 128),
     "smc, per qubit": (STEANE, RESTLESS, jq.ParticleFilter(100), {}, 64),
 }

@@ -18,7 +18,7 @@ from jaxqec.engine.loops._interface import Plan, frobenius_error
 from jaxqec.engine.loops._params import timing_of, without_rates
 from jaxqec.engine.loops._tally import Outcome, Tally, Timing, Wide
 from jaxqec.filters import never_turns
-from jaxqec.noise import Noise
+from jaxqec.noise import Noise, net_errors, rotation_angle
 from jaxqec.steering import Oracle, oracle_p_fail
 
 
@@ -61,7 +61,15 @@ class BaselineLoop:
         tally, timing = state.tally, params.timing
         p_fail, miss = params.p_fail, jnp.zeros(())
         if p_fail is None:
-            truth = self.noise.matrix(self.noise.init(tally.subkey(_tally.START), self.code.n))
+            drawn = self.noise.init(tally.subkey(_tally.START), self.code.n)
+            truth = self.noise.matrix(drawn)
+            if rotation_angle(self.noise):
+                errors = net_errors(self.noise, drawn, params.p, jnp.zeros(3))
+                p = jnp.trace(errors, axis1=-2, axis2=-1)
+                params, truth = params._replace(p=p), errors / p[..., None, None]
+                timing = timing._replace(
+                    log_quiet=jnp.broadcast_to(jnp.log1p(-p), self.code.n).sum()
+                )
             p, shares = jnp.broadcast_arrays(params.p[..., None], jnp.diagonal(truth, 0, -2, -1))
             p_fail = failure(self.code, p * shares, per_qubit=p.ndim == 2).value()
             miss = frobenius_error(jnp.eye(3) / 3, truth)

@@ -34,6 +34,17 @@ class CycleState(NamedTuple):
     group_key: Array
 
 
+class Arrival(NamedTuple):
+    """The next cycle with an error, before its frame is picked."""
+
+    gap: Array
+    word: Array  # It picks the errors.
+    truth: Any
+    belief: Any
+    matrix: Array
+    law: Any
+
+
 def is_sound(shares: Array) -> Array:
     """Tell whether `shares` come from a rotation. A frame of NaN or zeros would never fail."""
     return (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
@@ -141,8 +152,7 @@ class CycleLoop:
 
     def watched_step(self, params: CycleParams, state: CycleState) -> tuple[CycleState, Snapshot]:
         tally = state.tally
-        gap, word, truth, belief = self._wait(params, state)
-        matrix = self.noise.matrix(truth)
+        gap, word, truth, belief, matrix, law = self._wait(params, state)
         if isinstance(self.estimator, Oracle):
             frame = oracle_frame(matrix, params.oracle_turn, params.balance, params.swap_above)
         elif self.policy is None:
@@ -150,36 +160,51 @@ class CycleLoop:
         else:
             pick, swap_above = functools.partial(self._pick, params), params.swap_above
             key = tally.subkey(_tally.POLICY)
-            frame = self._each_filter(pick, key, belief, swap_above if self.per_qubit else None)
+            frame = self._each_filter(
+                pick, key, self._own(belief), swap_above if self.per_qubit else None
+            )
         shares = pauli_shares(matrix, frame)
-        counts, hazard = self._draw(params, tally, shares, word)
+        counts, hazard = self._draw(law, tally, shares, word)
         spent = spend_soundly(tally, params, gap, hazard, is_sound(shares))
         counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
         snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
-        if isinstance(self.estimator, Filter):
-            key = tally.subkey(_tally.UPDATE)
-            belief = self._each_filter(self.estimator.update, key, belief, counts, frame)
+        belief = self._learn(belief, counts, frame, tally.subkey(_tally.UPDATE))
         return state._replace(tally=spent, truth=truth, belief=belief), snapshot
 
-    def _wait(self, params: CycleParams, state: CycleState) -> tuple[Array, Array, Any, Any]:
-        """Return the gap to the next error, the word that picks it, the truth and the belief."""
+    def _wait(self, params: CycleParams, state: CycleState) -> Arrival:
         tally, truth, belief, _ = state
         gap_word, error_word = tally.words(_tally.CYCLE)
         gap = _tally.geometric(gap_word, params.timing.log_quiet)
-        elapsed = jnp.where(tally.status == _tally.RUNNING, gap, 0)
-        if params.timing.max_cycles is not None:
-            elapsed = jnp.clip(params.timing.max_cycles.minus(tally.cycles), 0, elapsed)
+        elapsed = jnp.clip(self._cycles_left(params, tally), 0, gap)
         if params.drift is not None:
             moved = self.noise.advance(truth, elapsed * params.drift, tally.subkey(_tally.TRUTH))
             truth = jax.tree.map(functools.partial(jnp.where, elapsed > 0), moved, truth)
-        if params.assumed_drift is not None and isinstance(estimator := self.estimator, Filter):
-            variance = elapsed * params.assumed_drift
-            belief = self._each_filter(
-                lambda belief, key: estimator.predict(belief, variance, key),
-                tally.subkey(_tally.PREDICT),
-                belief,
-            )
-        return gap, error_word, truth, belief
+        belief = self._predict(params, tally, belief, elapsed)
+        return Arrival(gap, error_word, truth, belief, self.noise.matrix(truth), params.law)
+
+    @staticmethod
+    def _cycles_left(params: CycleParams, tally: Tally) -> Array:
+        cap = params.timing.max_cycles
+        left = jnp.inf if cap is None else cap.minus(tally.cycles)
+        return jnp.where(tally.status == _tally.RUNNING, left, 0)
+
+    def _predict(self, params: CycleParams, tally: Tally, belief: Any, elapsed: Array) -> Any:
+        if params.assumed_drift is None or not isinstance(estimator := self.estimator, Filter):
+            return belief
+        variance, key = elapsed * params.assumed_drift, tally.subkey(_tally.PREDICT)
+        return self._each_filter(lambda x, key: estimator.predict(x, variance, key), key, belief)
+
+    def _learn(self, belief: Any, counts: Array, frame: Array, key: Array) -> Any:
+        if isinstance(self.estimator, Oracle):
+            return belief
+        return self._each_filter(self.estimator.update, key, belief, counts, frame)
+
+    def _own(self, belief: Any) -> Any:
+        """Return what each filter's policy reads."""
+        return belief
+
+    def _true_matrix(self, params: CycleParams, state: CycleState) -> Array:
+        return self.noise.matrix(state.truth)
 
     def _pick(
         self, params: CycleParams, belief: Any, swap_above: Array | None, key: Array
@@ -187,24 +212,22 @@ class CycleLoop:
         assert self.policy is not None and isinstance(self.estimator, Filter)
         return self.policy(for_code(self.estimator, params.balance, swap_above), belief, key)
 
-    def _draw(
-        self, params: CycleParams, tally: Tally, shares: Array, word: Array
-    ) -> tuple[Array, Array]:
+    def _draw(self, law: Any, tally: Tally, shares: Array, word: Array) -> tuple[Array, Array]:
         """Return the counts for each filter, and the cycle's hazard."""
         if isinstance(self.sampler, WeightSampler):
-            packed, hazard = self.sampler.draw(params.law, shares, word)
+            packed, hazard = self.sampler.draw(law, shares, word)
             return unpack(packed), hazard
-        seen, failed = self.sampler.draw(params.law, shares, word, tally.subkey(_tally.QUBITS))
+        seen, failed = self.sampler.draw(law, shares, word, tally.subkey(_tally.QUBITS))
         return seen if self.per_qubit else seen.sum(0), jnp.where(failed, _tally.CERTAIN, 0.0)
 
     def _estimate(self, belief: Any, matrix: Array) -> Estimate:
         if isinstance(self.estimator, Oracle):
             return Estimate(matrix, matrix, jnp.zeros((*matrix.shape, 3, 3)), jnp.zeros(()))
         estimate = self.estimator.estimate
-        return jax.vmap(estimate)(belief) if self.per_qubit else estimate(belief)
+        return jax.vmap(estimate)(self._own(belief)) if self.per_qubit else estimate(belief)
 
     def outcome(self, params: CycleParams, state: CycleState) -> Outcome:
-        matrix = self.noise.matrix(state.truth)
+        matrix = self._true_matrix(params, state)
         estimate = self._estimate(state.belief, matrix)
         in_force = estimate.mode if isinstance(self.policy, MostProbable) else estimate.mean
         return state.tally.outcome(frobenius_error(in_force, matrix), jnp.sum(estimate.recoveries))

@@ -25,6 +25,7 @@ class CycleParams(NamedTuple):
     balance: Any  # None where the eigenframe serves.
     swap_above: Any  # For each qubit, where each has its own frame.
     oracle_turn: Any  # From the truth's eigenframe to the best frame, where there is no balance.
+    p: Any = None  # Each qubit's, where the loop works out the law for itself.
 
 
 def timing_of(problem: Problem) -> Timing:

@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.draws import random_words, to_unit
+from jaxqec._support.kernels import running_sum
 from jaxqec.codes import Code
 from jaxqec.decoders import Decoder
 
 
 class QubitLaw(NamedTuple):
-    p: np.ndarray
-    first_error_edges: np.ndarray  # The cumulative law of the lowest qubit with an error.
+    p: Any
+    first_error_edges: Any  # The cumulative law of the lowest qubit with an error.
     tables: Any
 
 
@@ -29,6 +30,12 @@ class QubitSampler:
         """Work out on the host, in float64, all that depends on each qubit's p."""
         any_so_far = -np.expm1(np.cumsum(np.log1p(-p)))
         return QubitLaw(p, any_so_far / any_so_far[-1], self.decoder.tables(self.code))
+
+    def traced_law(self, law: QubitLaw, p: Array) -> QubitLaw:
+        """Return the law for a p that is known only as the trial runs."""
+        p = jnp.broadcast_to(p, self.code.n)
+        any_so_far = -jnp.expm1(running_sum(jnp.log1p(-p)))
+        return QubitLaw(p, any_so_far / any_so_far[-1], law.tables)
 
     def draw(self, law: QubitLaw, shares: Array, word: Array, key: Array) -> tuple[Array, Array]:
         """Return what the filter sees on each qubit, shape (n, 3), and whether the cycle fails."""

@@ -50,13 +50,14 @@ class TouchedLoop(CycleLoop):
 
     def step(self, params: CycleParams, state: CycleState) -> CycleState:
         tally, n = state.tally, self.sampler.code.n
-        gap, word, truth, beliefs = self._wait(params, state)
-        matrices = jnp.broadcast_to(self.noise.matrix(truth), (n, 3, 3))
+        gap, word, truth, beliefs, matrix, _ = self._wait(params, state)
+        matrices = jnp.broadcast_to(matrix, (n, 3, 3))
         hit, kinds = materialise(self.sampler.hits(params.law, word, tally.subkey(_tally.QUBITS)))
         policy_key, update_key = tally.subkey(_tally.POLICY), tally.subkey(_tally.UPDATE)
 
         def steer(qubit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            belief, swap_above, matrix = _row((beliefs, params.swap_above, matrices), qubit)
+            belief = self._of_qubit(beliefs, qubit)
+            swap_above, matrix = _row((params.swap_above, matrices), qubit)
             frame = self._pick(params, belief, swap_above, subkey(policy_key, qubit))
             shares = pauli_shares(materialise(matrix), frame)
             return _with_row(carry[0], frame, qubit), _with_row(carry[1], shares, qubit)
@@ -71,15 +72,19 @@ class TouchedLoop(CycleLoop):
             frames, _ = _for_each(touched & ~hit, steer, (frames, shares))
 
         def learn(qubit: Array, beliefs: Any) -> Any:
-            belief, counts, frame = _row((beliefs, seen, frames), qubit)
-            updated = self.estimator.update(
-                belief, *materialise((counts, frame)), subkey(update_key, qubit)
-            )
-            return jax.tree.map(
-                lambda rows, old, new: rows if new is old else _with_row(rows, new, qubit),
-                beliefs,
-                belief,
-                updated,
-            )
+            counts, frame = materialise(_row((seen, frames), qubit))
+            return self._learn_at(beliefs, qubit, counts, frame, subkey(update_key, qubit))
 
         return state._replace(tally=spent, truth=truth, belief=_for_each(touched, learn, beliefs))
+
+    def _of_qubit(self, beliefs: Any, qubit: Array) -> Any:
+        return _row(beliefs, qubit)
+
+    def _learn_at(self, beliefs: Any, qubit: Array, counts: Array, frame: Array, key: Array) -> Any:
+        belief = _row(beliefs, qubit)
+        return jax.tree.map(
+            lambda rows, old, new: rows if new is old else _with_row(rows, new, qubit),
+            beliefs,
+            belief,
+            self.estimator.update(belief, counts, frame, key),
+        )

@@ -32,8 +32,16 @@ def with_variants(problem: Problem, plan: Plan) -> Plan:
     assert isinstance(loop, CycleLoop)
     steering_is_ours = all(x is None or parts.name_of(x) for x in (estimator, loop.policy))
     fused = steering_is_ours and parts.name_of(loop.noise) is not None
-    if steering_is_ours and isinstance(estimator, BlochGrid) and estimator.prior is None:
+    # Under a rotation every qubit's filter is stepped at once, which a compact grid cannot be.
+    suits = steering_is_ours and (type(loop) is CycleLoop or not loop.per_qubit)
+    if suits and isinstance(estimator, BlochGrid) and estimator.prior is None:
         return _with_grids(problem, plan._replace(fused=fused), loop, estimator.points)
+    if type(loop) is not CycleLoop:
+        return (
+            plan._replace(compact=loop, fused=True)
+            if fused and not isinstance(estimator, AngleGrid)
+            else plan
+        )
     # A plain Gaussian step has no branch and little state, so lanes fill the vectors.
     is_plain = isinstance(estimator, GaussianFilter) and problem.is_still and not loop.per_qubit
     if not fused or is_plain or isinstance(estimator, AngleGrid):  # That one needs an FFT.
@@ -45,7 +53,9 @@ def with_variants(problem: Problem, plan: Plan) -> Plan:
 def _with_grids(problem: Problem, plan: Plan, loop: CycleLoop, points: int) -> Plan:
     leads, errors = isinstance(loop.policy, MostProbable), errors_per_trial(problem)
     kind: type[CycleLoop] = TouchedLoop if loop.per_qubit else CycleLoop
-    if leads and _can_draw_ahead(problem, loop):
+    if type(loop) is not CycleLoop:
+        kind = type(loop)
+    elif leads and _can_draw_ahead(problem, loop):
         kind = LazyGridLoop
     grid = LazyBlochGrid(points) if leads else EagerBlochGrid(points)
     passes = (

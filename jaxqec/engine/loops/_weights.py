@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jax import Array
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import to_unit
 from jaxqec._support.kernels import positive_log, positive_log1p
+from jaxqec._support.precision import array_library
 from jaxqec.codes import Code
 from jaxqec.decoders import log_factorials
 from jaxqec.engine.loops._tally import CERTAIN
@@ -61,19 +62,22 @@ class WeightSampler:
         """The weights that `draw` picks from, shape (3, patterns)."""
         return _patterns(self.code.n, self.code.tx, self.code.tz)[0]
 
-    def law(self, p: float) -> WeightLaw:
-        """Work out on the host, in float64, all that depends on p."""
-        n, factorial = self.code.n, log_factorials(self.code.n)
-        weight = np.arange(n + 1)
-        ordered = factorial[n] - factorial[::-1] + weight * np.log(p) + (n - weight) * np.log1p(-p)
-        ordered -= np.log(-np.expm1(n * np.log1p(-p)))
-        ordered[0] = -1e4
+    def law(self, p: Any) -> WeightLaw:
+        """Work out all that depends on p; for a plain number on the host, in float64."""
+        xp, n, factorial = array_library(p), self.code.n, log_factorials(self.code.n)
+        weight, log_p, log_rest = np.arange(n + 1), xp.log(p), xp.log1p(-p)
+        ordered = factorial[n] - factorial[::-1] + weight * log_p + (n - weight) * log_rest
+        ordered = xp.where(weight > 0, ordered - xp.log(-xp.expm1(n * log_rest)), -1e4)
         survivable, failing = (
             ordered[patterns.sum(0)] - factorial[patterns].sum(0)
             for patterns in _patterns(n, self.code.tx, self.code.tz)
         )
         heavy = (ordered - factorial)[max(self.code.tx + self.code.tz, 1) + 1 :]
-        return WeightLaw(survivable, failing, np.exp(heavy).sum())
+        return WeightLaw(survivable, failing, xp.exp(heavy).sum())
+
+    def traced_law(self, law: WeightLaw, p: Array) -> WeightLaw:
+        """Return the law for a p that is known only as the trial runs."""
+        return self.law(p)
 
     def chances(self, law: WeightLaw, shares: Array) -> tuple[Array, Array]:
         """Return the probability, given an error, of each survivable pattern and of failure."""

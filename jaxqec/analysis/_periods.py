@@ -1,0 +1,154 @@
+"""The counting rule when the checks of one type are measured only every few cycles.
+
+The errors that those checks would find build up, and two on one qubit cancel. On like qubits the
+number that are wrong is a Markov chain, which also dies if the other type fails in a cycle.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.stats import binom, hypergeom
+
+from jaxqec._support import checks
+from jaxqec.codes import Code, as_code
+from jaxqec.noise import pauli_rates
+
+MAX_PERIOD = 1_000_000
+_SPARE_ERRORS = 32  # Past the limit. From further away, errors never cancel back to it.
+
+
+@functools.lru_cache(maxsize=8)
+def _moves(n: int, most: int) -> np.ndarray:
+    """Return, for each number of new flips, the chances that k wrong qubits become k′.
+
+    The last column is for more than `most`.
+    """
+    flips, before, after = np.ogrid[: min(2 * most, n) + 1, : most + 1, : n + 1]
+    twice = before + flips - after
+    chances = np.where(twice % 2 == 0, hypergeom.pmf(twice // 2, n, before, flips), 0)
+    return np.dstack([chances[..., : most + 1], chances[..., most + 1 :].sum(-1)])
+
+
+def _chain(n: int, often: int, seldom: int, rates: np.ndarray) -> np.ndarray:
+    """Return each hypothesis's transitions in one cycle. The last state is failure.
+
+    X errors are checked in every cycle, and may number `often`; Z errors build up.
+    """
+    x, y, z = rates.T[:, :, None, None]
+    moves = _moves(n, min(seldom + _SPARE_ERRORS, n))
+    seen, flips = np.ogrid[: often + 1, : len(moves)]
+    with_x = np.minimum(y / np.maximum(x + y, 1e-300), 1)
+    without = np.minimum(z / np.maximum(1 - x - y, 1e-300), 1)
+    masses = binom.pmf(seen, n, x + y)
+    survive, lost = np.zeros((len(rates), len(moves))), binom.sf(often, n, x + y)[:, 0, 0]
+    for both in range(often + 1):
+        chance = masses * binom.pmf(both, seen, with_x)
+        survive += (chance * binom.pmf(flips - both, n - seen, without)).sum(1)
+        lost += (chance * binom.sf(len(moves) - 1 - both, n - seen, without)).sum((1, 2))
+    chain = np.pad(np.tensordot(survive, moves, 1), ((0, 0), (0, 1), (0, 0)))
+    chain[:, :-1, -1] += lost[:, None]
+    chain[:, -1, -1] = 1
+    return chain
+
+
+def _per_cycle(failure: np.ndarray, period: int) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return -np.expm1(np.log1p(-np.minimum(failure, 1)) / period)
+
+
+def _oriented(code: Code, rates: np.ndarray, checks_of: str) -> tuple[int, int, np.ndarray]:
+    """Return the limits and rates with the errors that build up in the place of Z."""
+    return (code.tx, code.tz, rates) if checks_of == "X" else (code.tz, code.tx, rates[..., ::-1])
+
+
+def rate_by_period(code: Code, rates: np.ndarray, checks_of: str) -> Callable[[int], np.ndarray]:
+    """Return the failure rate a cycle as a function of the period, for rates of shape (..., 3)."""
+    often, seldom, turned = _oriented(code, rates.reshape(-1, 3), checks_of)
+    powers = [_chain(code.n, often, seldom, turned)]
+
+    def rate(period: int) -> np.ndarray:
+        while len(powers) < period.bit_length():
+            powers.append(powers[-1] @ powers[-1])
+        state = np.eye(powers[0].shape[1])[:1]
+        for bit, power in enumerate(powers):
+            state = state @ power if period >> bit & 1 else state
+        # Summing what fails, rather than what survives, keeps every digit of a small rate.
+        return _per_cycle(state[:, 0, seldom + 1 :].sum(1), period).reshape(rates.shape[:-1])
+
+    return rate
+
+
+def bound_by_period(code: Code, rates: np.ndarray, checks_of: str) -> Callable[[int], np.ndarray]:
+    """Return an upper bound of that kind for unlike qubits. It counts twice what fails twice."""
+    often, seldom, turned = _oriented(code, rates, checks_of)
+
+    def exceeds(chances: np.ndarray, most: int) -> np.ndarray:
+        counts, lost = np.eye(most + 1)[0], 0.0
+        for chance in chances:
+            lost += counts[-1] * chance
+            counts = counts * (1 - chance) + np.append(0, counts[:-1]) * chance
+        return np.asarray(lost)
+
+    each_cycle = exceeds(turned[:, :2].sum(1), often)
+    log_even = np.log1p(-2 * np.minimum(turned[:, 1:].sum(1), 0.5 - 1e-16))
+    return lambda m: each_cycle + _per_cycle(exceeds(-np.expm1(m * log_even) / 2, seldom), m)
+
+
+def first_miss(meets: Callable[[int], bool]) -> int:
+    """Return the period just before the first that misses a target.
+
+    Far beyond that the rate a cycle falls again, but only as a period can fail just once.
+    """
+    low, high = 0, 1
+    while low < MAX_PERIOD and meets(high):
+        low, high = high, min(2 * high, MAX_PERIOD)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if meets(middle) else (low, middle)
+    return low
+
+
+def periodic_p_fail(code: Code | str, rates: Any, periods: tuple[int, int]) -> Any:
+    """Return the exact failure rate a cycle, by the counting rule, if some checks are seldom made.
+
+    It is the rate r at which a whole period of m cycles survives with probability (1 − r)^m.
+
+    Args:
+        code: The code, on like qubits.
+        rates: (p_x, p_y, p_z), shape (..., 3).
+        periods: The cycles between measurements of the X-type checks, which find Z errors, and of
+            the Z-type ones. One of the two must be 1.
+    """
+    if np.shape(periods) != (2,):
+        raise ValueError(f"periods must be two numbers, (X-type, Z-type), but are {periods!r}")
+    x, z = (checks.whole_number("a period", each, 1, MAX_PERIOD) for each in periods)
+    if min(x, z) > 1:
+        raise ValueError(
+            f"one type must be checked in every cycle, but the periods are {x} and {z}"
+        )
+    values = np.asarray(pauli_rates(rates), np.float64)
+    return rate_by_period(as_code(code), values, "X" if z == 1 else "Z")(max(x, z))[()]
+
+
+def longest_periods(code: Code | str, rates: Any, target: float) -> tuple[int, int]:
+    """Return the longest period of the X-type checks, and of the Z-type ones, that meets a target.
+
+    Each holds while the other type is checked in every cycle. Both are 0 if the code misses the
+    target even so, and neither is more than 1,000,000.
+
+    Args:
+        code: The code, on like qubits.
+        rates: (p_x, p_y, p_z).
+        target: The most that `periodic_p_fail` may be.
+    """
+    values, most = np.asarray(pauli_rates(rates), np.float64), checks.probability("target", target)
+    if values.shape != (3,):
+        raise ValueError(f"rates must be three numbers, but have shape {values.shape}")
+
+    def longest(checks_of: str) -> int:
+        rate = rate_by_period(as_code(code), values, checks_of)
+        return first_miss(lambda period: bool(rate(period) <= most))
+
+    return longest("X"), longest("Z")

@@ -1,0 +1,68 @@
+"""`jaxqec choose`."""
+
+import dataclasses
+import warnings
+from argparse import Namespace
+
+from jaxqec.analysis import CodeChoice, choose_codes
+from jaxqec.cli._noise import channel_from
+from jaxqec.cli._shared import (
+    MEMORY_FLAGS,
+    SAMPLING_FLAGS,
+    code_from,
+    given,
+    is_sampled,
+    print_json,
+)
+from jaxqec.codes import is_code_name
+
+_MOST_ROWS = 10
+
+
+def choose(arguments: Namespace) -> None:
+    options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS)
+    options |= {"progress": True} if is_sampled(arguments) else {}
+    channel, notes = channel_from(arguments, None)
+    files = {
+        name: code_from(Namespace(code=name, hx=None, hz=None, distances=None))
+        for name in arguments.codes or []
+        if not is_code_name(name)
+    }
+    codes = arguments.codes and [files.get(name, name) for name in arguments.codes]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = choose_codes(
+            channel, arguments.target, codes=codes, decoder=arguments.decoder, **options
+        )
+    names = {code: name for name, code in files.items()}
+    found = [dataclasses.replace(x, name=names.get(x.code, x.name)) for x in found]
+    notes += [str(each.message) for each in caught]
+    if not arguments.json:
+        _print(found, arguments, notes)
+        return
+    for note in [] if found else notes:
+        warnings.warn(note, stacklevel=1)
+    for choice in found:
+        row = {x: getattr(choice, x) for x in ("name", "p_fail", "p_fail_se", "p_fail_every_cycle")}
+        row |= {"periods": list(choice.periods), "checks_per_cycle": choice.checks_per_cycle}
+        about = {"code": str(choice.code), "n": choice.code.n, "k": choice.code.k}
+        print_json(about | row | {"notes": notes + choice.notes})
+
+
+def _print(found: list[CodeChoice], arguments: Namespace, notes: list[str]) -> None:
+    unit = "cycle" if arguments.decoder == "counting" else "shot"
+    print(f"Codes that fail at most {arguments.target:g} a {unit} ({arguments.decoder} decoder)")
+    rows = [("name", "code", "p_fail", "X-type checks", "Z-type checks", "checks a cycle")]
+    for x in found[:_MOST_ROWS]:
+        x_type, z_type = ("every cycle" if m == 1 else f"every {m:,}" for m in x.periods)
+        count = "unknown" if x.checks_per_cycle is None else f"{x.checks_per_cycle:.1f}"
+        rate = f"{x.p_fail:.2e}" + f" ± {x.p_fail_se:.0e}" * (x.p_fail_se > 0)
+        rows.append((x.name, str(x.code), rate, x_type, z_type, count))
+        notes += [f"{x.name}: {note}" for note in x.notes]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows if found else []:
+        print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())
+    if len(found) > _MOST_ROWS:
+        print(f"  and {len(found) - _MOST_ROWS} larger codes, which --json lists")
+    for note in notes:
+        print(f"  Note: {note}.")

@@ -1,0 +1,36 @@
+"""What the twirl makes of noise that is followed by a rotation and a counter-rotation."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support.compiling import stored
+from jaxqec.geometry import product, quaternion_product, stack_rows, turn_quaternion
+from jaxqec.noise._interface import Noise
+from jaxqec.noise._oriented import OrientedNoise
+
+
+def rotation_angle(noise: Noise) -> float:
+    """Return the radians by which a noise model turns each qubit in a cycle."""
+    return noise.rotation if isinstance(noise, OrientedNoise) else 0.0
+
+
+def net_errors(noise: Noise, state: Any, p: Array, counter_rotation: Array) -> Array:
+    """Return p·A of the whole channel, exactly. It leads with an axis if the qubits differ.
+
+    For the net rotation's quaternion (w, u), no error becomes an error along u, and one along e
+    becomes one along w·e + u × e.
+    """
+    rotation = jnp.zeros(3)
+    if isinstance(noise, OrientedNoise) and noise.rotation:
+        rotation = noise.rotation * noise._axis(state)
+    undone, done = stored((turn_quaternion(-counter_rotation), turn_quaternion(rotation)))
+    w, x, y, z = stored(quaternion_product(undone, done))
+    u = jnp.stack([x, y, z], axis=-1)
+    turn = stored(stack_rows([[w, -z, y], [z, w, -x], [-y, x, w]]))
+    turned = product(stored(product(turn, stored(noise.matrix(state)))), turn.mT)
+    p, turned, alone = jnp.broadcast_arrays(
+        p[..., None, None], turned, u[..., :, None] * u[..., None, :]
+    )
+    return p * turned + (1 - p) * alone
