@@ -4,7 +4,7 @@ VENV ?= .venv
 SIZE ?= reduced
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-all lint paper bench
+.PHONY: demo test test-slow test-all lint docs paper bench
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxqec run
@@ -22,6 +22,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 paper: $(VENV)/has-core
 	$(BIN)/python experiments/run_all.py --size $(SIZE)

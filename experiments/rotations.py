@@ -9,7 +9,7 @@ P = 1e-3
 
 def main():
     run, rows = Experiment(__doc__), []
-    trials, cap = run.pick(64, 1024, 16_384), run.pick(2000, None, None)
+    trials, cap = run.pick(64, 1024, 8192), run.pick(2000, None, None)
 
     def add(name, noise, expected):
         estimator = jq.GaussianFilter(rotation=expected)

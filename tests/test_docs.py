@@ -1,21 +1,63 @@
 import re
+import shutil
 import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+def is_followed_whole(page):
+    return page.name == "README.md" or page.parent.name == "tutorials"
+
+
+def labels(output):
+    """Return how the lines begin. Their figures vary with Stim's version and the processor."""
+    return {line.split()[0] for line in output.splitlines()} - {"Note:"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [x for x in PAGES if EXAMPLE.search(x.read_text("utf-8"))], ids=lambda x: x.name
+    "page",
+    [x for x in PAGES if is_followed_whole(x) or "```python" in x.read_text("utf-8")],
+    ids=lambda x: x.name,
 )
-def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch):
+def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {"__name__": __name__})
+    shutil.copytree(ROOT / "examples", "examples")
+    text, names, printed = page.read_text("utf-8"), {"__name__": __name__}, ""
+    for language, block in BLOCK.findall(text):
+        if language == "python":
+            exec(block, names)
+        elif language == "console" and is_followed_whole(page):
+            runs = [cli(*line.split()[1:]) for line in block.splitlines()]
+            assert not any(status for status, *_ in runs), runs
+            printed = "".join(output for _, output, _ in runs)
+        elif language == "text" and is_followed_whole(page):
+            assert printed.splitlines()[0] == block.splitlines()[0]
+            assert labels(printed) == labels(block)
+    if page.parent.name == "tutorials":
+        pictures = re.findall(r"!\[.*\]\((.*)\)", text)
+        assert pictures and all(Path(x).stat().st_size > 10_000 for x in pictures)
+
+
+def test_the_reference_is_up_to_date():
+    from write_reference import PAGES
+
+    for path, text in PAGES.items():
+        assert path.read_text("utf-8") == text(), "run python docs/write_reference.py"
+
+
+def test_each_command_s_help_starts_with_an_example(cli):
+    from jaxqec.cli._arguments import _EXAMPLES, parser
+
+    for command in [(), *zip(_EXAMPLES)]:
+        label, program, *arguments = cli(*command, "--help")[1].splitlines()[0].split()
+        assert (label, program) == ("example:", "jaxqec")
+        assert parser().parse_args(arguments).command == (*command, "run")[0]
 
 
 def test_links_lead_somewhere_and_commands_parse():

@@ -1,4 +1,4 @@
-"""What is listed in fixtures/public.txt is released: add to it, but change and remove nothing."""
+"""What is listed in fixtures/public*.txt is released: add to it, but change and remove nothing."""
 
 import argparse
 import ast
@@ -80,8 +80,9 @@ def test_every_released_name_and_signature_still_works():
         return " ".join(line.split("(")[0].split()[:3])
 
     current = {name(line): line for line in public_interface()}
-    for line in (Path(__file__).parent / "fixtures" / "public.txt").read_text().splitlines():
-        assert still_works(line, current[name(line)]), line
+    for release in (Path(__file__).parent / "fixtures").glob("public*.txt"):
+        for line in release.read_text().splitlines():
+            assert still_works(line, current[name(line)]), line
     assert not still_works("f(a, b=1)", "f(a, b=2)") and not still_works("f(a)", "f(a, b)")
 
 

@@ -37,6 +37,35 @@ def progress_reporter(
         yield _Lines(label, total, unit)
 
 
+@contextlib.contextmanager
+def activity(label: str, shown: bool = True) -> Iterator[None]:
+    """Show that work of unknown length goes on. It may hold no other progress."""
+    if not shown:
+        yield
+    elif sys.stderr.isatty():
+        from rich import console, progress
+
+        columns = (progress.SpinnerColumn(), label, progress.TimeElapsedColumn())
+        terminal = console.Console(stderr=True)
+        with progress.Progress(
+            *columns, console=terminal, transient=True, redirect_stdout=False
+        ) as spinner:
+            spinner.add_task(label, total=None)
+            yield
+    else:
+        done, began = threading.Event(), time.monotonic()
+
+        def remind() -> None:
+            while not done.wait(_SECONDS_PER_LINE):
+                print(f"{label}: {time.monotonic() - began:.0f} s so far", file=sys.stderr)
+
+        threading.Thread(target=remind, daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+
+
 class _Lines:
     def __init__(self, label: str, total: int | None, unit: str) -> None:
         self._label, self._total, self._unit, self._done = label, total, unit, 0.0

@@ -17,7 +17,7 @@ from jaxqec.noise import Channel, checked
 
 _WIDEST_SURFACE, _WIDEST_SAMPLED_SURFACE = 21, 9
 _ENOUGH_SAMPLED = 3  # Of the default codes. Each larger one would take longer still.
-_HYPOTHESES = 128
+_HYPOTHESES, _FEW_FAILURES = 128, 10
 _FAILURES_AT_TARGET, _MOST_DEFAULT_SHOTS = 100, 10**8
 
 
@@ -69,19 +69,19 @@ def _by_counting(name: str, code: Code, errors: np.ndarray, target: float) -> Co
 
     def seldom(checks_of: str) -> tuple[tuple[int, int], float]:
         rate = by_period(code, rates, checks_of)
-        period = max(_periods.first_miss(lambda m: m == 1 or rate(m).mean() <= target), 1)
+        period = max(_periods.longest_period(rate, target), 1)
         periods = (period, 1) if checks_of == "X" else (1, period)
         return periods, float(rate(period).mean()) if period > 1 else every_cycle
 
     def cost(option: tuple[tuple[int, int], float]) -> tuple[float, float]:
         count = _checks_per_cycle(code, option[0])
-        return 1 / max(option[0]) if count is None else count, option[1]
+        return 1 / max(option[0]) if count is None else count, max(option[0])
 
     options = [((1, 1), every_cycle), *(map(seldom, "XZ") if every_cycle <= target else ())]
     periods, p_fail = min(options, key=cost)
     notes = []
     if max(periods) > 1 and errors.shape[1] > 1:
-        notes.append("on unlike qubits, p_fail with these periods is an upper bound")
+        notes.append("on unlike qubits, p_fail with a period above 1 is an upper bound")
     if max(periods) == _periods.MAX_PERIOD:
         notes.append(f"periods stop at {_periods.MAX_PERIOD:,}")
     count = _checks_per_cycle(code, periods)
@@ -99,7 +99,7 @@ def _by_sampling(
     experiment = {x: value for x, value in options.items() if x not in sampling}
     design = design_memory(code, Channel(p, own / p[:, None, None]), shots=0, **experiment)
     rate = sample_p_fail(code, design.rates, **options)
-    notes = list(rate.notes)
+    notes = list(rate.notes) if rate.failures < _FEW_FAILURES else []
     if rate.interval[0] <= target <= rate.interval[1]:
         notes.append("the target lies within the 95% interval of p_fail; more shots would tell")
     count = _checks_per_cycle(code, (1, 1))

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.progress import activity
 from jaxqec.analysis._memory_bound import log_bounds, waiting_weight
 from jaxqec.analysis._patterns import floored_log_weights, pattern_frames, search_patterns
 from jaxqec.analysis._sampling import Budget, SampledRate, sample
@@ -156,7 +157,8 @@ def design_memory(
         raise ValueError("a target error needs shots, but shots is 0")
     budget = None if shots == 0 else Budget.of(memory, chosen, shots, target_error)
 
-    unturned, boards, designs = _candidates(memory, channel, bool(cliffords), seed)
+    with activity("searching", progress):
+        unturned, boards, designs = _candidates(memory, channel, bool(cliffords), seed)
     best = min([unturned, *boards, *designs], key=lambda x: round(x.log_bound, 6))
     designed = unrotated = xzzx = None
     if budget is not None:

@@ -9,10 +9,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.stats import binom, hypergeom
+from scipy.stats import binom
 
 from jaxqec._support import checks
 from jaxqec.codes import Code, as_code
+from jaxqec.decoders import log_factorials
 from jaxqec.noise import pauli_rates
 
 MAX_PERIOD = 1_000_000
@@ -25,10 +26,18 @@ def _moves(n: int, most: int) -> np.ndarray:
 
     The last column is for more than `most`.
     """
-    flips, before, after = np.ogrid[: min(2 * most, n) + 1, : most + 1, : n + 1]
-    twice = before + flips - after
-    chances = np.where(twice % 2 == 0, hypergeom.pmf(twice // 2, n, before, flips), 0)
-    return np.dstack([chances[..., : most + 1], chances[..., most + 1 :].sum(-1)])
+    shape, log = (min(2 * most, n) + 1, most + 1, most + 2), log_factorials(n)
+    flips, before, cancelled = np.indices((*shape[:2], most + 1)).reshape(3, -1)
+    possible = (cancelled <= np.minimum(flips, before)) & (flips - cancelled <= n - before)
+    flips, before, cancelled = flips[possible], before[possible], cancelled[possible]
+
+    def log_ways(among: Any, picked: np.ndarray) -> np.ndarray:
+        return log[among] - log[picked] - log[among - picked]
+
+    logs = log_ways(before, cancelled) + log_ways(n - before, flips - cancelled)
+    moves, after = np.zeros(shape), np.minimum(before + flips - 2 * cancelled, most + 1)
+    np.add.at(moves, (flips, before, after), np.exp(logs - log_ways(n, flips)))
+    return moves
 
 
 def _chain(n: int, often: int, seldom: int, rates: np.ndarray) -> np.ndarray:
@@ -96,11 +105,16 @@ def bound_by_period(code: Code, rates: np.ndarray, checks_of: str) -> Callable[[
     return lambda m: each_cycle + _per_cycle(exceeds(-np.expm1(m * log_even) / 2, seldom), m)
 
 
-def first_miss(meets: Callable[[int], bool]) -> int:
-    """Return the period just before the first that misses a target.
+def longest_period(rate: Callable[[int], np.ndarray], target: float) -> int:
+    """Return the period just before the first whose mean rate misses a target.
 
-    Far beyond that the rate a cycle falls again, but only as a period can fail just once.
+    A period can fail only once, so the rate a cycle falls again for very long ones. Hence a period
+    that fails more often than not counts as a miss.
     """
+
+    def meets(period: int) -> bool:
+        return bool(rate(period).mean() <= min(target, 1 - 0.5 ** (1 / period)))
+
     low, high = 0, 1
     while low < MAX_PERIOD and meets(high):
         low, high = high, min(2 * high, MAX_PERIOD)
@@ -136,7 +150,7 @@ def longest_periods(code: Code | str, rates: Any, target: float) -> tuple[int, i
     """Return the longest period of the X-type checks, and of the Z-type ones, that meets a target.
 
     Each holds while the other type is checked in every cycle. Both are 0 if the code misses the
-    target even so, and neither is more than 1,000,000.
+    target even so, and neither is more than 1,000,000, or fails more often than not.
 
     Args:
         code: The code, on like qubits.
@@ -147,8 +161,5 @@ def longest_periods(code: Code | str, rates: Any, target: float) -> tuple[int, i
     if values.shape != (3,):
         raise ValueError(f"rates must be three numbers, but have shape {values.shape}")
 
-    def longest(checks_of: str) -> int:
-        rate = rate_by_period(as_code(code), values, checks_of)
-        return first_miss(lambda period: bool(rate(period) <= most))
-
-    return longest("X"), longest("Z")
+    x, z = (longest_period(rate_by_period(as_code(code), values, each), most) for each in "XZ")
+    return x, z

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
-from jaxqec._support.progress import progress_reporter
+from jaxqec._support.progress import activity, progress_reporter
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
 from jaxqec.campaign._store import Store, run_key
 from jaxqec.campaign._worker import libraries
@@ -83,7 +83,8 @@ class Campaign:
 
     def _run(self, missing: list[range], store: Store | None) -> None:
         began, count = time.perf_counter(), sum(map(len, missing))
-        self.prepare(count)
+        with activity("compiling", self._progress):
+            self.prepare(count)
         self._compile_seconds += time.perf_counter() - began
         with (
             progress_reporter(f"p = {self.description['p']:g}", count, self._progress) as report,

@@ -8,6 +8,18 @@ from typing import Any
 from jaxqec._support import parts
 from jaxqec._support.version import __version__
 
+_EXAMPLES = {
+    "run": "--code 15,1,7/3 --p 0.01 0.003 --estimator grid gaussian --out runs",
+    "report": "runs --plot lifetimes.png",
+    "pfail": "--code surface-5x5 --decoder matching --rates 0.001 0.001 0.02",
+    "design": "--code surface-5x5 --decoder matching --calibration chip.csv --cycle-time 2e-6",
+    "choose": "--target 1e-6 --p 0.001 --eccentricities 0.98 0.01 0.01",
+    "code": "--code surface-7x3",
+    "track": "syndromes.b8 --code steane-7",
+    "learn": "events.b8 --circuit circuit.stim --out learned.dem",
+    "memory": "--code surface-5x5 --per-qubit --eccentricities 0.98 0.01 0.01 --plot curves.png",
+}
+
 
 def count(text: str) -> int:
     """Read a whole number, also as `1e6` or `30_000`."""
@@ -51,19 +63,24 @@ class _Store(argparse.Action):
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, example: str, **options: Any) -> None:
+        self.example = example
         # An abbreviation would break when a later release adds a flag.
         super().__init__(allow_abbrev=False, **options)
         self.register("action", None, _Store)
         # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
         self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
 
+    def format_help(self) -> str:
+        return f"example: {self.example}\n\n{super().format_help()}"
+
 
 def parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
     top = _Parser(
+        "jaxqec run --p 0.01 --trials 1000",
         prog="jaxqec",
-        description="Adaptive encoding for asymmetric quantum codes.",
+        description="Learn a quantum code's noise from its syndromes, and turn the code to suit.",
         epilog="Compiled programs are kept in your cache directory. Set JAXQEC_CACHE to another "
         "directory, or to off.",
     )
@@ -72,7 +89,10 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, purpose: str, code: str | None = "15,1,7/3") -> Any:
         sub = commands.add_parser(
-            name, help=purpose, description=f"{purpose[0].upper()}{purpose[1:]}."
+            name,
+            example=f"jaxqec {name} {_EXAMPLES[name]}",
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
         )
         sub.add_argument("--json", action="store_true", help="print one JSON object a line")
         if code:
@@ -82,13 +102,20 @@ def parser() -> argparse.ArgumentParser:
     _add_run(command("run", "run trials; with no flags, the paper's main experiment"))
 
     add = command("report", "summarise and merge stored runs", code=None)
-    add("directories", nargs="+", metavar="DIR")
+    add("directories", nargs="+", metavar="DIR", help="written by run or memory with --out")
     add("--csv", metavar="FILE", help="write a row for each trial")
     add("--sinter", metavar="FILE", help="write sinter's statistics")
     add("--plot", metavar="FILE", help="plot lifetimes and survival, or learning curves")
 
     add = command("pfail", "give the failure rate: exact for a cycle, or sampled for a memory")
-    add("--rates", type=float, nargs=3, required=True, metavar=("PX", "PY", "PZ"))
+    add(
+        "--rates",
+        type=float,
+        nargs=3,
+        required=True,
+        metavar=("PX", "PY", "PZ"),
+        help="of a qubit in a cycle",
+    )
     _add_memory(add)
 
     add = command("design", "find the frames that minimise the failure rate")
@@ -113,7 +140,7 @@ def parser() -> argparse.ArgumentParser:
     command("code", "describe a code")
 
     add = command("track", "estimate the channel from a record of syndromes")
-    add("record", metavar="FILE")
+    add("record", metavar="FILE", help="a syndrome for each cycle: X-type checks, then Z-type")
     _add_record(add)
     add("--frames", metavar="FILE", help="each cycle's frame, as .npy or CSV (default: identity)")
 
@@ -125,12 +152,12 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_record(add: Any) -> None:
     formats = ("01", "b8", "r8", "ptb64", "hits", "dets", "csv")
-    add("--format", choices=formats, help="default: the file's suffix")
+    add("--format", choices=formats, help="of the record (default: the file's suffix)")
     add("--appended", type=int, default=0, metavar="N", help="observables that end each row")
 
 
 def _add_learn(add: Any) -> None:
-    add("events", metavar="EVENTS")
+    add("events", metavar="EVENTS", help="a file with the detection events of each shot")
     _add_record(add)
     add("--circuit", metavar="FILE", help="the Stim circuit that ran; its noise is the prior")
     add("--dem", metavar="FILE", help="a detector error model as the prior, in place of --circuit")
@@ -156,12 +183,28 @@ def _add_code(add: Any, default: str) -> None:
     )
     add("--hx", metavar="FILE", help="the X-type checks")
     add("--hz", metavar="FILE", help="the Z-type checks")
-    add("--distances", type=int, nargs=2, metavar=("DX", "DZ"), help="where too costly to compute")
+    add(
+        "--distances",
+        type=int,
+        nargs=2,
+        metavar=("DX", "DZ"),
+        help="give them where they are too costly to compute",
+    )
 
 
 def _add_rounds(add: Any) -> None:
-    add("--readout-error", type=float, metavar="Q", help="of each check's result (default: 0)")
-    add("--rounds", type=count, metavar="R", help="default: 1 if Q is 0, else the smaller distance")
+    add(
+        "--readout-error",
+        type=float,
+        metavar="Q",
+        help="the chance that a check's result is flipped (default: 0)",
+    )
+    add(
+        "--rounds",
+        type=count,
+        metavar="R",
+        help="noisy ones in a shot (default: 1 if Q is 0, else the smaller distance)",
+    )
 
 
 def _add_memory(add: Any) -> None:
@@ -174,7 +217,7 @@ def _add_memory(add: Any) -> None:
     _add_rounds(add)
     add("--shots", type=count, help="the most to take for a rate; design takes 0, for none")
     add("--target-error", type=float, help="stop at this relative error (default: 0.05, if quick)")
-    add("--seed", type=count, help="default: 0")
+    add("--seed", type=count, help="of the random draws (default: 0)")
 
 
 def _add_eccentricities(add: Any) -> None:
@@ -194,16 +237,26 @@ def _add_chip(add: Any) -> None:
         type=qubit_list,
         nargs="+",
         metavar="0-14,20",
-        help="the chip's, in the code's order",
+        help="which of the chip's qubits to use, in the code's order",
     )
     add("--cycle-time", type=float, metavar="SECONDS", help="how long the qubits idle in a cycle")
 
 
 def _add_noise(add: Any) -> None:
-    add("--noise", choices=parts.names("noise"), default="oriented")
+    add(
+        "--noise",
+        choices=parts.names("noise"),
+        default="oriented",
+        help="the true channel's kind (default: oriented)",
+    )
     add("--p", type=float, nargs="+", default=[1e-2], help="error probabilities (default: 0.01)")
     _add_eccentricities(add)
-    add("--drift", type=float, metavar="VARIANCE", help="of the orientation, per cycle")
+    add(
+        "--drift",
+        type=float,
+        metavar="VARIANCE",
+        help="the variance per cycle of the orientation's random walk",
+    )
     add(
         "--per-qubit",
         action="store_true",
@@ -219,8 +272,8 @@ def _add_noise(add: Any) -> None:
 
 
 def _add_trials(add: Any, trials: int) -> None:
-    add("--trials", type=count, default=trials, help=f"default: {trials}")
-    add("--seed", type=count, default=0, help="default: 0")
+    add("--trials", type=count, default=trials, help=f"how many to run (default: {trials})")
+    add("--seed", type=count, default=0, help="of the random draws (default: 0)")
     add("--target-error", type=float, help="add trials until the relative error is this small")
     add("--out", metavar="DIR", help="store the trials here, and resume from here")
     add("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
@@ -229,7 +282,12 @@ def _add_trials(add: Any, trials: int) -> None:
 def _add_closed_loop(add: Any) -> None:
     _add_noise(add)
     _add_chip(add)
-    add("--decoder", choices=parts.names("decoder"), default="matching", help="default: matching")
+    add(
+        "--decoder",
+        choices=parts.names("decoder"),
+        default="matching",
+        help="matching (the default) or bposd",
+    )
     _add_rounds(add)
     add("--shots", type=count, help="for each trial, which is one device (default: 64 blocks)")
     add("--block", type=count, help="shots between updates (default: 200, or 1,000 rounds if more)")
@@ -240,14 +298,24 @@ def _add_closed_loop(add: Any) -> None:
 
 def _add_run(add: Any) -> None:
     _add_noise(add)
-    add("--rotation", type=float, metavar="RADIANS", help="a steady one, in each cycle")
+    add(
+        "--rotation",
+        type=float,
+        metavar="RADIANS",
+        help="add a steady rotation in each cycle, about a random axis",
+    )
     add(
         "--assumed-rotation",
         type=float,
         metavar="RADIANS",
-        help="the filter's (default: --rotation)",
+        help="the rotation that gaussian expects (default: --rotation)",
     )
-    add("--assumed-drift", type=float, metavar="VARIANCE", help="the filter's (default: --drift)")
+    add(
+        "--assumed-drift",
+        type=float,
+        metavar="VARIANCE",
+        help="the drift that the filter expects (default: --drift)",
+    )
     add(
         "--estimator",
         choices=parts.names("estimator"),
@@ -255,8 +323,12 @@ def _add_run(add: Any) -> None:
         default=["grid"],
         help="several are compared with the first, on the same trials (default: grid)",
     )
-    add("--policy", choices=parts.names("policy"), help="default: the filter's best")
-    add("--temperature", type=float, help="of the thompson policy")
+    add(
+        "--policy",
+        choices=parts.names("policy"),
+        help="how the belief picks the frame (default: the filter's best)",
+    )
+    add("--temperature", type=float, help="how widely the thompson policy explores (default: 0.6)")
     add("--points", type=count, metavar="N", help="grid points, angle cells or particles")
     add(
         "--shared-grid",
@@ -264,7 +336,16 @@ def _add_run(add: Any) -> None:
         default=None,
         help="use one grid for all trials, which suits a GPU or TPU",
     )
-    add("--decoder", choices=parts.names("decoder"), default="counting")
-    add("--max-cycles", type=count, help="censor a trial that lives this long")
+    add(
+        "--decoder",
+        choices=parts.names("decoder"),
+        default="counting",
+        help="counting (the default) or lookup",
+    )
+    add(
+        "--max-cycles",
+        type=count,
+        help="stop a trial that lives this long, and count it as censored",
+    )
     _add_trials(add, 1000)
     add("--plot", metavar="FILE", help="plot lifetimes and survival curves")

@@ -4,6 +4,7 @@ import dataclasses
 import warnings
 from argparse import Namespace
 
+from jaxqec._support.progress import activity
 from jaxqec.analysis import CodeChoice, choose_codes
 from jaxqec.cli._noise import channel_from
 from jaxqec.cli._shared import (
@@ -29,7 +30,10 @@ def choose(arguments: Namespace) -> None:
         if not is_code_name(name)
     }
     codes = arguments.codes and [files.get(name, name) for name in arguments.codes]
-    with warnings.catch_warnings(record=True) as caught:
+    with (
+        warnings.catch_warnings(record=True) as caught,
+        activity("comparing", "progress" not in options),
+    ):
         warnings.simplefilter("always")
         found = choose_codes(
             channel, arguments.target, codes=codes, decoder=arguments.decoder, **options
@@ -55,10 +59,11 @@ def _print(found: list[CodeChoice], arguments: Namespace, notes: list[str]) -> N
     rows = [("name", "code", "p_fail", "X-type checks", "Z-type checks", "checks a cycle")]
     for x in found[:_MOST_ROWS]:
         x_type, z_type = ("every cycle" if m == 1 else f"every {m:,}" for m in x.periods)
-        count = "unknown" if x.checks_per_cycle is None else f"{x.checks_per_cycle:.1f}"
+        count = "unknown" if x.checks_per_cycle is None else f"{x.checks_per_cycle:.4g}"
         rate = f"{x.p_fail:.2e}" + f" ± {x.p_fail_se:.0e}" * (x.p_fail_se > 0)
         rows.append((x.name, str(x.code), rate, x_type, z_type, count))
-        notes += [f"{x.name}: {note}" for note in x.notes]
+    for note in dict.fromkeys(note for x in found[:_MOST_ROWS] for note in x.notes):
+        notes.append(f"{note} ({', '.join(x.name for x in found[:_MOST_ROWS] if note in x.notes)})")
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows if found else []:
         print("  " + "  ".join(map(str.ljust, row, widths)).rstrip())

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec._support.files import atomic_write
+from jaxqec._support.progress import activity
 from jaxqec.analysis import design_frames, design_memory
 from jaxqec.circuits import Memory, checked_rounds
 from jaxqec.cli._noise import channel_from
@@ -85,7 +86,8 @@ def design(arguments: Namespace) -> None:
 def _for_counting(arguments: Namespace, code: Code, channel: Channel) -> _Report:
     if arguments.cliffords:  # Like qubits may be best served by unlike gates.
         channel = Channel(np.broadcast_to(channel.p, code.n), channel.matrix)
-    best = design_frames(code, channel, cliffords=arguments.cliffords)
+    with activity("searching"):
+        best = design_frames(code, channel, cliffords=arguments.cliffords)
     if best.p_fail < 1e-300:
         raise ValueError("the best p_fail is below 1e-300, the limit; use a larger p")
     gain = best.p_fail_unrotated / best.p_fail

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.files import atomic_write
-from jaxqec._support.progress import progress_reporter
+from jaxqec._support.progress import activity, progress_reporter
 from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json, print_table, save_figure
 from jaxqec.io import EventFiles, MechanismTable, read_circuit, read_error_model
 from jaxqec.tracking import (
@@ -55,7 +55,8 @@ def _fit(
         _read(arguments, prior, learner, held_out, windows)
         if held_out:
             held_out.start()
-        fit = learner.fit()
+        with activity("fitting"):
+            fit = learner.fit()
         if table and not windows:
             table.write(0, 0, fit.shots, fit.p, fit.p_se)
     notes = windows.notes if windows else []

@@ -5,6 +5,7 @@ from argparse import Namespace
 
 import numpy as np
 
+from jaxqec._support.progress import progress_reporter
 from jaxqec.cli._shared import code_from, matrix_text, print_json, print_table
 from jaxqec.filters import Static
 from jaxqec.io import read_syndromes, with_frames
@@ -18,8 +19,10 @@ def track(arguments: Namespace) -> None:
     blocks = read_syndromes(
         arguments.record, chosen, format=arguments.format, appended=arguments.appended
     )
-    for syndromes, frames in with_frames(blocks, arguments.frames):
-        tracker.update(syndromes, frames=frames)
+    with progress_reporter("reading", None, True, "cycles") as report:
+        for syndromes, frames in with_frames(blocks, arguments.frames):
+            tracker.update(syndromes, frames=frames)
+            report(len(syndromes))
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
         fit = tracker.fit()
     if arguments.json:

@@ -36,10 +36,10 @@ from jaxqec.geometry import (
 _RATE, _SHAPE, _LEFT = 0, slice(1, 6), slice(6, 9)  # F's trace, its five coordinates, and δ.
 _TINY = 1e-36
 
-_FIRST_ERRORS = 16  # Taken without a counter-rotation.
-_FORGETTING = 0.15  # Early updates were made at rates that were far off, so they fade.
-_EXPLORATION = 0.4  # The scale of the draws of δ, against the belief's width.
-_FRAME_EXPLORATION = 0.6  # The same for frames. Varying δ does a part of their work.
+_FIRST_ERRORS = 14  # Taken without a counter-rotation.
+_FORGETTING = 0.25  # Early updates were made at rates that were far off, so they fade.
+_EXPLORATION = 0.3  # The scale of the draws of δ, against the belief's width.
+_FRAME_EXPLORATION = 0.55  # The same for frames. Varying δ does a part of their work.
 _SPARE_RISK = 0.01  # The share by which errors that are caused on purpose may raise p_fail.
 
 
@@ -160,8 +160,8 @@ class RotationFilter(Filter):
         root = rate * jnp.where(first, belief.mean[:, None] / jnp.sqrt(belief.errors), belief.root)
         axes = stored(self.estimate(belief).mean + 0.2 * jnp.eye(3))
         # If the errors are too few for the expected rotation, there is more likely none at all.
-        room = jnp.minimum(4.4 * rate / self.angle**2, 1)
-        size = self.angle * room * jnp.maximum(room, 0.25) / jnp.sqrt((axes * axes).sum())
+        room = jnp.minimum(5 * rate / self.angle**2, 1)
+        size = self.angle * jnp.maximum(room**4, 0.2 * room) / jnp.sqrt((axes * axes).sum())
         root += jnp.pad(size * axes, ((6, 0), (6, 0)))
         return belief._replace(mean=rate * belief.mean, root=root, exposure=jnp.zeros(()))
 

@@ -64,6 +64,13 @@ def test_the_longest_periods_just_meet_the_target():
         analysis.periodic_p_fail(SMALL, rates, (2, 2))
 
 
+def test_no_period_is_given_to_checks_that_do_not_exist_or_that_would_surely_fail():
+    (choice,) = analysis.choose_codes(BIASED, 1.001e-4, codes=["surface-5x1"])
+    assert choice.periods[0] == 1 and choice.p_fail >= choice.p_fail_every_cycle
+    period, _ = analysis.longest_periods("4,2,2", (0, 0, 1e-4), 1e-3)
+    assert 1000 < period < 3000
+
+
 def test_the_best_frames_are_those_of_the_reference():
     dephasing = jq.Channel.from_rates((0, 0, 1e-2))
     (choice,) = analysis.choose_codes(dephasing, 1e-3, codes=["bch-31"])

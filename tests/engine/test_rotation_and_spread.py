@@ -1,6 +1,8 @@
 """A steady rotation, and qubits that are alike."""
 
 import json
+import shutil
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -176,6 +178,15 @@ def test_pooling_beats_both_a_shared_filter_and_separate_ones(drift):
 def test_refusals(cli, flags, cause):
     status, _, errors = cli(*flags.split())
     assert status == 2 and cause in errors
+
+
+def test_a_run_stored_with_the_later_options_is_found_again(tmp_path):
+    stored = shutil.copytree(
+        Path(__file__).parents[1] / "fixtures/runs-v1-later-options", tmp_path / "runs"
+    )
+    noise = jq.OrientedNoise(0.02, per_qubit=True, spread=0.3, rotation=0.1)
+    result = jq.simulate(SMALL, noise, jq.BlochGrid(10), shared_grid=True, trials=32, out=stored)
+    assert (result.lifetime, result.compile_seconds) == (58.03125, 0)
 
 
 def test_options_that_could_have_no_effect_are_refused():

@@ -106,6 +106,26 @@ def test_a_tracker_saved_in_format_one_opens():
     np.testing.assert_allclose(np.diag(tracker.estimate().mean), (0.7, 0.1, 0.2), atol=0.1)
 
 
+def test_the_brief_explanations_are_the_lightest_of_all():
+    from jaxqec.tracking._syndromes import syndrome_model
+
+    model = syndrome_model(CODE)
+    for syndrome in plain.syndromes(CODE, np.full((40, 3), 0.05), np.random.default_rng(0)):
+        packed = np.packbits(syndrome.astype(bool)).tobytes()
+        (brief, brief_ways), (every, ways) = model.explain_briefly(packed), model.explain(packed)
+        assert brief.sum(1).max() >= every.sum(1).min() + 3
+        np.testing.assert_array_equal(brief, every[: len(brief)])
+        np.testing.assert_array_equal(brief_ways, ways[: len(brief)])
+
+
+def test_a_saved_tracker_of_a_rotation_opens():
+    tracker = jq.Tracker.load(Path(__file__).parents[1] / "fixtures" / "tracker-v1-rotation.npz")
+    assert tracker.cycles == 400
+    np.testing.assert_allclose(
+        tracker.counter_rotation, (0.0462218, -0.0053898, 0.0100351), atol=1e-6
+    )
+
+
 def test_bad_input_changes_nothing(tmp_path):
     tracker = jq.Tracker(CODE, jq.Static())
     for bad, frames, message in [

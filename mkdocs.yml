@@ -1,0 +1,65 @@
+site_name: jaxqec
+use_directory_urls: false # So that the site can be read from disk.
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/site_hooks.py]
+validation:
+  anchors: warn
+  omitted_files: warn
+  unrecognized_links: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+markdown_extensions:
+  - tables
+  - toc: { permalink: true, toc_depth: 3 }
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            separate_signature: true
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_section_style: list
+            docstring_options: { warn_unknown_params: false, warn_missing_types: false }
+
+nav:
+  - Start: index.md
+  - Tutorials:
+      - tutorials/first-run.md
+      - tutorials/beat-xzzx.md
+      - tutorials/better-decoder.md
+  - Guides:
+      - estimators.md
+      - codes-and-data.md
+      - memory.md
+      - learning.md
+      - closed-loop.md
+      - choosing.md
+      - analysis.md
+      - campaigns.md
+  - Background:
+      - model.md
+      - paper.md
+      - performance.md
+      - architecture.md
+  - Reference:
+      - reference/commands.md
+      - reference/python.md
+      - interface.md
