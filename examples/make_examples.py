@@ -12,7 +12,7 @@ def chip():
     """25 qubits that dephase faster than they relax, some far faster."""
     rng = np.random.default_rng(0)
     t1 = rng.lognormal(np.log(280), 0.3, 25)
-    t2 = np.minimum(rng.lognormal(np.log(90), 0.8, 25), 1.5 * t1)
+    t2 = np.minimum(rng.lognormal(np.log(40), 0.6, 25), 1.5 * t1)
     rows = [f"{qubit},{a:.0f},{b:.0f}\n" for qubit, (a, b) in enumerate(zip(t1, t2, strict=True))]
     (HERE / "chip.csv").write_text("qubit,t1_us,t2_us\n" + "".join(rows), encoding="utf-8")
 

@@ -93,8 +93,12 @@ def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
             def kernel(operands: list) -> tuple:
                 return jax.core.eval_jaxpr(traced.jaxpr, operands), _touch(operands)
 
+            # XLA would copy a large constant into the kernel, and so leave that operand unread.
+            operands = [
+                jax.lax.optimization_barrier(x) if x.size > 64 else x for x in traced.consts
+            ]
             called = set_xla_metadata(
-                kernel(traced.consts), xla_cpu_small_call="true", inlineable="false"
+                kernel(operands), xla_cpu_small_call="true", inlineable="false"
             )
         return jax.tree.unflatten(jax.tree.structure(shapes), materialise(called)[0])
 

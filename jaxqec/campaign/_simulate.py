@@ -1,5 +1,6 @@
 """The entry point for trials."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxqec.engine import (
     make_problem,
     plans_for,
 )
-from jaxqec.filters import Filter
+from jaxqec.filters import BlochGrid, Filter
 from jaxqec.noise import Noise
 from jaxqec.results import GROUPS, Baselines, Batch, Result
 from jaxqec.steering import Oracle, Policy
@@ -81,6 +82,15 @@ def simulate(
     return _Lifetimes(problem, seed, client, progress).collect(trials, target_error, out)
 
 
+def _suggest_shared_grid(problem: Problem) -> None:
+    has_own_grids = isinstance(grid := problem.estimator, BlochGrid) and grid.prior is None
+    if has_own_grids and not problem.shared_grid and local_workers()[0].platform != "cpu":
+        warnings.warn(
+            "on an accelerator, shared_grid=True (--shared-grid) needs a sixth of the memory",
+            stacklevel=7,
+        )
+
+
 class _Lifetimes(Campaign):
     fewest_to_judge = 8 * GROUPS
 
@@ -96,6 +106,7 @@ class _Lifetimes(Campaign):
         seconds = sum(plan.seconds_per_trial for plan in self._plans.values())
         if self.client is None:
             check_memory(self._plans)
+            _suggest_shared_grid(self._problem)
             warn_if_long(seconds, trials, len(local_workers()), _REMEDY)
             self.baselines, self.runner = side_by_side(
                 [

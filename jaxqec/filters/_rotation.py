@@ -204,13 +204,16 @@ class RotationFilter(Filter):
 
     def predict(self, belief: RotationBelief, variance: Array, key: Array) -> RotationBelief:
         """Let A and the rotation's axis wander, to first order in `variance`."""
-        mean, root, index = belief.mean, belief.root, jnp.arange(9)
+        index, rotation = jnp.arange(9), belief.centre + belief.probe + belief.mean[_LEFT]
+        # The expected rotation shrinks, which leaves δ as a further counter-rotation would.
+        mean, root, *_ = stored(_moved(belief, -jnp.expm1(-variance) * rotation))
         is_shape, unsure = (index > 0) & (index < 6), (root[_LEFT] ** 2).sum()
         size = (mean[_SHAPE] ** 2).sum() + (root[_SHAPE] ** 2).sum()
-        angle_squared = ((belief.centre + belief.probe + mean[_LEFT]) ** 2).sum() + unsure
+        angle_squared = jnp.minimum((rotation**2).sum() + unsure, 4 * self.angle**2)
         of_shape, of_axis = stored(
             (-jnp.expm1(-6 * variance) * size / 5, -jnp.expm1(-2 * variance) * angle_squared / 3)
         )
+        root *= jnp.where(index < 6, 1, jnp.exp(-variance))[:, None]
         # A step of δ changes F too: in proportion to δ, and on average by its own square.
         effect = stored(jnp.concatenate([_outer(mean[_LEFT], jnp.eye(3)) / 2, jnp.eye(3)]))
         widening = is_shape * of_shape + (index < 6) * of_axis * (unsure + of_axis) / 12

@@ -49,10 +49,19 @@ def fit_exponent(results: Sequence[Result]) -> Scaling:
 
 
 def sweeps(results: Sequence[Result]) -> list[list[Result]]:
-    """Gather the results that differ in p alone, each set in order of p."""
+    """Gather the results that differ in p alone, each set in order of p.
+
+    Whether frames are steered for the code depends on p, so that parts only results at one p.
+    """
     gathered: dict[str, list[Result]] = {}
     for result in results:
         noise = result.problem["noise"]
         noise = {**noise, "options": {**noise.get("options", {}), "p": None}}
-        gathered.setdefault(repr({**result.problem, "p": None, "noise": noise}), []).append(result)
-    return [sorted(sweep, key=lambda result: -result.p) for sweep in gathered.values()]
+        rest = {x: value for x, value in result.problem.items() if x not in ("p", "steering")}
+        gathered.setdefault(repr(rest | {"noise": noise}), []).append(result)
+    found = []
+    for each in gathered.values():
+        steered = [x for x in each if "steering" in x.problem]
+        plain = [x for x in each if "steering" not in x.problem]
+        found += [plain, steered] if {x.p for x in plain} & {x.p for x in steered} else [each]
+    return [sorted(sweep, key=lambda result: -result.p) for sweep in found]

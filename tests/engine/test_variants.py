@@ -63,8 +63,15 @@ CASES = {
         128,
     ),
     "rotation": (SMALL, jq.OrientedNoise(3e-3, rotation=0.1), jq.BlochGrid(2500), {}, 32),
+    "large code": (
+        jq.Code(400, 1, 31, 15),
+        jq.OrientedNoise(0.03, drift=1e-4),
+        jq.Static(),
+        {},
+        16,
+    ),
     "smc": (SMALL, jq.OrientedNoise(0.03), jq.ParticleFilter(500), {}, 128),
-    "smc, per qubit": (STEANE, RESTLESS, jq.ParticleFilter(100), {}, 64),
+    "smc, per qubit": (STEANE, RESTLESS, jq.ParticleFilter(100, prior=PRIOR), {}, 64),
 }
 
 
@@ -78,6 +85,7 @@ def assert_same_trials(fast, full):
     "name",
     [pytest.param(x, marks=pytest.mark.core if x == "lookup" else pytest.mark.slow) for x in CASES],
 )
+@pytest.mark.filterwarnings("error:JAX .* rejects")
 def test_a_core_s_loop_makes_the_plain_decisions(name):
     code, noise, estimator, options, trials = CASES[name]
     problem = make_problem(code, noise, estimator, precision="float64", max_cycles=10**6, **options)

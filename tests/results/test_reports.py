@@ -1,4 +1,5 @@
 import io
+import json
 import sys
 from pathlib import Path
 
@@ -37,3 +38,11 @@ def test_results_print_on_any_console(encoding, monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), encoding))
     print(*jq.load_results(FIXTURE), flush=True)
     assert b"at least" in sys.stdout.buffer.getvalue()
+
+
+@pytest.mark.slow
+def test_a_sweep_stays_whole_where_the_best_frame_changes(cli):
+    text = cli("run", "--p", 0.03, 0.01, "--estimator", "gaussian", "--trials", 256, "--json")[1]
+    high, low = map(json.loads, text.splitlines())
+    assert "steering" in high["problem"] and "steering" not in low["problem"]
+    assert high["exponent"] == low["exponent"] > 2

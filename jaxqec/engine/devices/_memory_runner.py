@@ -10,6 +10,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -61,12 +62,14 @@ def memory_batch(
     return Batch(span, columns, seconds, jax.local_devices()[0].device_kind)
 
 
-def _in_worker(job: bytes, lanes: int, *batch: Any) -> Batch | None:
-    problem = pickle.loads(job)  # From this run's own parent.
-    if batch:
-        return memory_batch(problem, lanes, batch[0], batch[1], lambda _: None)
-    warm_up_memory(problem, lanes)
-    return None
+def _warm_up_worker(job: bytes, lanes: int, cache: Path | None) -> None:
+    """All in one task: loky restarts a worker that has grown much since its first."""
+    keep_programs(cache)
+    warm_up_memory(pickle.loads(job), lanes)  # The job is from this run's own parent.
+
+
+def _batch_in_worker(job: bytes, lanes: int, seed: int, span: range) -> Batch:
+    return memory_batch(pickle.loads(job), lanes, seed, span, lambda _: None)
 
 
 class MemoryRunner:
@@ -86,9 +89,10 @@ class MemoryRunner:
         """Compile."""
         if not self._pools:
             warm_up_memory(self._problem, self._lanes)
-        for pool in self._pools:
-            pool.submit(keep_programs, directory_in_use())
-        for future in [pool.submit(_in_worker, self._job, self._lanes) for pool in self._pools]:
+        for future in [
+            pool.submit(_warm_up_worker, self._job, self._lanes, directory_in_use())
+            for pool in self._pools
+        ]:
             self._result(future)
 
     def close(self) -> None:
@@ -110,7 +114,9 @@ class MemoryRunner:
         while waiting or busy:
             while waiting and free:
                 pool = free.pop()
-                busy[pool.submit(_in_worker, self._job, lanes, seed, waiting.popleft())] = pool
+                busy[pool.submit(_batch_in_worker, self._job, lanes, seed, waiting.popleft())] = (
+                    pool
+                )
             for future in wait(busy, 0.2, FIRST_COMPLETED).done:
                 free.append(busy.pop(future))
                 batch, before, last = self._result(future), last, time.perf_counter()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support.batching import apply_if
+from jaxqec._support.compiling import in_one_kernel
 from jaxqec._support.draws import as_key, subkey
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial
@@ -21,7 +22,15 @@ from jaxqec.engine.loops._params import CycleParams, cycle_params, sampler_for, 
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Outcome, Tally
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import AngleGrid, EngineGrid, Estimate, Filter, FixedShapeGrid, default_cells
+from jaxqec.filters import (
+    AngleGrid,
+    EngineGrid,
+    Estimate,
+    Filter,
+    FixedShapeGrid,
+    GaussianFilter,
+    default_cells,
+)
 from jaxqec.geometry import pauli_shares
 from jaxqec.noise import Noise
 from jaxqec.steering import MostProbable, Oracle, Policy, for_code, oracle_frame
@@ -105,6 +114,8 @@ class CycleLoop:
         if not self.per_qubit:
             return function(*arguments, key)
         keys = jax.vmap(functools.partial(subkey, key))(jnp.arange(self.sampler.code.n))
+        if in_one_kernel() and not isinstance(self.estimator, GaussianFilter | EngineGrid):
+            return jax.lax.map(lambda x: function(*x), (*arguments, keys))  # `vmap` could scatter.
         return jax.vmap(function)(*arguments, keys)
 
     def _each_start(self, function: Callable, group_key: Array) -> Any:
