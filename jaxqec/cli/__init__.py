@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxqec._support.console import PLAIN
-from jaxqec._support.program_cache import keep_programs, private_directory
 from jaxqec.cli._arguments import parser
 
 __all__ = ["main"]
@@ -34,6 +33,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             # Imported late, so that --help need not wait for JAX.
             module = importlib.import_module(f"jaxqec.cli._{arguments.command}")
             if arguments.is_program and "jax" in sys.modules:
+                from jaxqec._support.program_cache import keep_programs, private_directory
+
                 keep_programs(private_directory())
             getattr(module, arguments.command)(arguments)
     except KeyboardInterrupt:

@@ -1,12 +1,11 @@
 """The commands and their flags. Nothing here may import JAX."""
 
 import argparse
-import re
-import sys
 from typing import Any
 
 from jaxqec._support import parts
 from jaxqec._support.version import __version__
+from jaxqec.cli._parsing import Parser, count, qubit_list
 
 _EXAMPLES = {
     "run": "--code 15,1,7/3 --p 0.01 0.003 --estimator grid gaussian --out runs",
@@ -21,63 +20,9 @@ _EXAMPLES = {
 }
 
 
-def count(text: str) -> int:
-    """Read a whole number, also as `1e6` or `30_000`."""
-    try:
-        return int(text)
-    except ValueError:
-        from decimal import Decimal
-
-        if float(text).is_integer():
-            return int(Decimal(text))
-        raise
-
-
-def qubit_list(text: str) -> list[int]:
-    """Read numbers and ranges, such as `0-14,20`. A range may run downwards."""
-    qubits: list[int] = []
-    for part in filter(None, re.sub(r"\s*[-–]\s*", "-", text).replace(" ", ",").split(",")):
-        if not (match := re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", part)):
-            raise argparse.ArgumentTypeError(f"expected qubits such as 0-14,20, but got {text!r}")
-        first, last = map(int, match.groups(default=match[1]))
-        qubits += range(first, last + 1) if first <= last else range(first, last - 1, -1)
-    return qubits
-
-
-class _Store(argparse.Action):
-    """A repeated flag adds up if it takes a list. Otherwise the last counts, with a warning."""
-
-    def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
-        given = vars(namespace).setdefault("_given", set())
-        if self.type is qubit_list:
-            values = [qubit for part in values for qubit in part]
-        if self.dest in given and self.nargs == "+":
-            values = getattr(namespace, self.dest) + values
-        elif self.dest in given and values != getattr(namespace, self.dest):
-            print(
-                f"jaxqec: warning: {flag} is given again; only its last value counts",
-                file=sys.stderr,
-            )
-        given.add(self.dest)
-        setattr(namespace, self.dest, values)
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, example: str, **options: Any) -> None:
-        self.example = example
-        # An abbreviation would break when a later release adds a flag.
-        super().__init__(allow_abbrev=False, **options)
-        self.register("action", None, _Store)
-        # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
-        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
-
-    def format_help(self) -> str:
-        return f"example: {self.example}\n\n{super().format_help()}"
-
-
 def parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
-    top = _Parser(
+    top = Parser(
         "jaxqec run --p 0.01 --trials 1000",
         prog="jaxqec",
         description="Learn a quantum code's noise from its syndromes, and turn the code to suit.",

@@ -14,6 +14,7 @@ from jax import Array
 from jaxqec._support.compiling import compile_tuned, materialise, one_kernel, shapes_of
 from jaxqec._support.draws import as_key, subkey
 from jaxqec._support.precision import array_library, own_settings
+from jaxqec.codes import Code
 from jaxqec.filters import Filter, GaussianFilter, RotationFilter
 from jaxqec.geometry import pauli_shares
 from jaxqec.steering import Y_SHARES, Policy, Thompson, for_code
@@ -210,6 +211,17 @@ def frame_of(state: np.ndarray) -> np.ndarray:
 
 def _key(words: Array, stream: int) -> Array:
     return subkey(as_key(words[:2]), words[2], stream)
+
+
+def stepped(estimator: Filter, code: Code) -> Filter:
+    """Return the filter that does the work."""
+    if not isinstance(estimator, GaussianFilter):
+        return estimator
+    if estimator.pooled:
+        raise ValueError("a Tracker has one frame for all qubits, so it has nothing to pool")
+    if not estimator.rotation:
+        return estimator
+    return RotationFilter(code, estimator.rotation, estimator.prior, estimator.drift)
 
 
 @functools.lru_cache(maxsize=16)

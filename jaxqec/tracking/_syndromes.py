@@ -3,7 +3,7 @@
 import functools
 import math
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,3 +107,23 @@ def _count(x_parts: np.ndarray, z_parts: np.ndarray) -> Explanations:
 def syndrome_model(code: Code) -> SyndromeModel:
     """Return the model of a code; trackers of one code share it."""
     return SyndromeModel(code)
+
+
+def checked_bits(syndromes: Any, code: Code, width: int) -> np.ndarray:
+    """Return a user's syndrome, or rows of them, as booleans."""
+    if isinstance(syndromes, np.ma.MaskedArray) and syndromes.mask.any():
+        raise ValueError("syndromes must be zeros and ones, but some are masked")
+    values = np.asarray(syndromes)
+    if values.ndim not in (1, 2) or values.shape[-1] != width:
+        raise ValueError(
+            f"a syndrome of {code} has {width} bits, but syndromes has shape {values.shape}"
+        )
+    if values.dtype == bool:
+        return values
+    bits = values == 1
+    if not (valid := bits | (values == 0)).all():
+        place = tuple(np.argwhere(~valid)[0].tolist())
+        raise ValueError(
+            f"syndromes must be zeros and ones, but {place} holds {values.item(place)!r}"
+        )
+    return bits

@@ -14,15 +14,16 @@ from jaxqec._support.files import PathLike
 from jaxqec._support.precision import ArrayLike
 from jaxqec.codes import Code, as_code, with_own_checks
 from jaxqec.decoders import COUNTING
-from jaxqec.filters import Estimate, Filter, GaussianFilter, RotationFilter, never_turns
+from jaxqec.filters import Estimate, Filter, GaussianFilter, never_turns
 from jaxqec.geometry import unitary
 from jaxqec.noise import Channel, check_rotations
 from jaxqec.steering import ALL_ON_X, Policy, best_balance, keeps_paper_rule, resolve_policy
 from jaxqec.tracking import _compiled, _saved
+from jaxqec.tracking._draws import draw_channels
 from jaxqec.tracking._fit import ChannelFit, MisfitWarning, fit_channel
 from jaxqec.tracking._likelihood import Likelihood, rough_p
 from jaxqec.tracking._misfit import RecordStatistics
-from jaxqec.tracking._syndromes import syndrome_model
+from jaxqec.tracking._syndromes import checked_bits, syndrome_model
 
 _BLOCK_CYCLES = 2**15
 _FIRST_GUESS_AT_P = 1e-3
@@ -61,7 +62,7 @@ class Tracker:
         self._estimator, self._policy = estimator, resolve_policy(estimator, policy)
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
-        self._filter = _compiled.compiled_filter(_stepped(estimator, code), self._policy)
+        self._filter = _compiled.compiled_filter(_compiled.stepped(estimator, code), self._policy)
         self._steers = policy is not None or not never_turns(estimator)
         self._paper_rule = keeps_paper_rule(code, estimator, self._policy)
         self._statistics = RecordStatistics(self._model.width)
@@ -137,7 +138,7 @@ class Tracker:
                 `frame` as it stood before this call.
             counter_rotation: The one that was in force in all these cycles, if not the tracker's.
         """
-        bits = self._checked_bits(syndromes)
+        bits = checked_bits(syndromes, self._code, self._model.width)
         used = self._frame if frames is None else np.asarray(frames, np.float64)
         if frames is not None:
             check_rotations("each frame", used)
@@ -187,37 +188,7 @@ class Tracker:
         self._updated_at = self._cycles
 
     def _draw_channels(self, count: int) -> Channel:
-        """Return draws from the belief about A, each with a p that the silent cycles allow."""
-        estimate, seen = self.estimate(), self._likelihood
-        rng = np.random.default_rng(0)
-        covariance = np.float64(estimate.covariance).reshape(9, 9)
-        steps = rng.multivariate_normal(np.zeros(9), covariance, count, check_valid="ignore")
-        values, axes = np.linalg.eigh(np.float64(estimate.mean) + steps.reshape(-1, 3, 3))
-        values = np.abs(values)  # Reflected at the edge of the physical set, so no rate is zero.
-        fired = rng.beta(
-            seen.fired_cycles + seen.unexplained + 0.5, seen.cycles - seen.fired_cycles + 0.5, count
-        )
-        p = -np.expm1(np.log1p(-np.minimum(fired, 1 - 1e-12)) / self._code.n)
-        return Channel(p, axes * (values / values.sum(1, keepdims=True))[:, None] @ axes.mT)
-
-    def _checked_bits(self, syndromes: Any) -> np.ndarray:
-        if isinstance(syndromes, np.ma.MaskedArray) and syndromes.mask.any():
-            raise ValueError("syndromes must be zeros and ones, but some are masked")
-        values = np.asarray(syndromes)
-        if values.ndim not in (1, 2) or values.shape[-1] != self._model.width:
-            raise ValueError(
-                f"a syndrome of {self._code} has {self._model.width} bits, but syndromes has "
-                f"shape {values.shape}"
-            )
-        if values.dtype == bool:
-            return values
-        bits = values == 1
-        if not (valid := bits | (values == 0)).all():
-            place = tuple(np.argwhere(~valid)[0].tolist())
-            raise ValueError(
-                f"syndromes must be zeros and ones, but {place} holds {values.item(place)!r}"
-            )
-        return bits
+        return draw_channels(self.estimate(), self._likelihood, self._code.n, count)
 
     def _balance(self, p: float) -> np.ndarray:
         """Return how the code is best served at about this error probability."""
@@ -297,17 +268,6 @@ class Tracker:
             state = self._filter.under(self._state, 0, 0, held)
             self._state = self._filter.under(state, variance, quiet * self._code.n, picked)
             self._updated_at += quiet
-
-
-def _stepped(estimator: Filter, code: Code) -> Filter:
-    """Return the filter that does the work."""
-    if not isinstance(estimator, GaussianFilter):
-        return estimator
-    if estimator.pooled:
-        raise ValueError("a Tracker has one frame for all qubits, so it has nothing to pool")
-    if not estimator.rotation:
-        return estimator
-    return RotationFilter(code, estimator.rotation, estimator.prior, estimator.drift)
 
 
 def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:
