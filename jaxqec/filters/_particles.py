@@ -31,7 +31,9 @@ MAX_PARTICLES = 1_000_000
 
 _RESAMPLE_BELOW = 0.5  # Of the particles, as an effective sample size.
 _COLLAPSED_BELOW = 6  # Fewer effective particles cannot span five dimensions.
-_MIXES = 4
+# Mixing goes on until the squared shares of the triples that moved add up to this. That takes a
+# few rounds inside the physical set, and many at its edge, where most moves are refused.
+_ENOUGH_MIXING, _MOST_MIXES = 1.7, 16
 _LARGEST_TURN = 1.2  # Radians, roughly. Smaller turns leave too many near copies.
 # Each resampling adds sampling error and thins the posterior's tails. Without widening to match,
 # the truth's mean squared distance from the cloud is up to a tenth more than the cloud predicts.
@@ -79,11 +81,12 @@ def _width(points: Array, weights: Array) -> Array:
     return jnp.trace(_cloud.weighted_covariance(points, weights))
 
 
-def _mix_triples(thirds: list[Array], key: Array) -> list[Array]:
+def _mix_triples(thirds: list[Array], key: Array) -> tuple[list[Array], Array]:
     """Turn triples of particles about their centre, which keeps their mean and scatter.
 
-    A triple stays put if one of its particles would become unphysical. Refusing particles one
-    by one would push the cloud off the boundary, until its regions no longer covered.
+    Also return the share that moved. A triple stays put if one of its particles would become
+    unphysical. Refusing particles one by one would push the cloud off the boundary, until its
+    regions no longer covered.
     """
     size = thirds[0].shape[1]
     # Copies of one parent are neighbours, so partners come from different thirds.
@@ -101,7 +104,8 @@ def _mix_triples(thirds: list[Array], key: Array) -> list[Array]:
         ]
     )
     allowed = materialise(is_physical(turned[0]) & is_physical(turned[1]) & is_physical(turned[2]))
-    return [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
+    moved = [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
+    return moved, allowed.sum() / size
 
 
 def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
@@ -122,9 +126,16 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     moved = apply_if(collapsed | singular, scatter, parents, root, key)
     if size := len(weights) // 3:
         *thirds, rest = jnp.split(moved, [size, 2 * size, 3 * size], axis=1)
-        thirds = jax.lax.fori_loop(
-            0, _MIXES, lambda mix, cloud: _mix_triples(cloud, subkey(key, 3, mix)), thirds
-        )
+
+        def mix(carry: tuple) -> tuple:
+            thirds, share_moved = _mix_triples(carry[0], subkey(key, 3, carry[1]))
+            return thirds, carry[1] + 1, carry[2] + share_moved.astype(weights.dtype) ** 2
+
+        thirds = jax.lax.while_loop(
+            lambda carry: (carry[1] < _MOST_MIXES) & (carry[2] < _ENOUGH_MIXING),
+            mix,
+            (thirds, jnp.int32(0), jnp.zeros((), weights.dtype)),
+        )[0]
         moved = jnp.concatenate([*thirds, rest], axis=1)
     return belief._replace(
         points=moved,
