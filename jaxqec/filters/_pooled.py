@@ -19,8 +19,9 @@ from jaxqec.filters._prior import PAPER_VARIANCE
 from jaxqec.geometry import dot, product, share
 
 # For each copy: the variance of a qubit's own part, over that of all channels; and its weight.
-_UNLIKENESS = np.array([0, 0.1, 0.35, 1])
-_PRIOR_WEIGHTS = np.array([0.45, 0.18, 0.12, 0.25])
+# They are tuples, since JAX remembers the precision in which it first met a NumPy array.
+_UNLIKENESS = (0, 0.1, 0.35, 1)
+_PRIOR_WEIGHTS = (0.45, 0.18, 0.12, 0.25)
 # Of the five coordinates together, at most. A wider start would blur the copies' forecasts.
 _TOTAL_VARIANCE = 10 * PAPER_VARIANCE
 _LEAST_VARIANCE = 1e-10
@@ -60,7 +61,7 @@ def _moments(mean: Array, covariance: Array, own: Own) -> tuple[Array, Array]:
 
 def start_pool(single: GaussianBelief, qubits: int) -> PooledBelief:
     """Return the belief before any error, from that of a filter for a single qubit."""
-    copies, unlike = len(_UNLIKENESS), _UNLIKENESS[:, None, None]
+    copies, unlike = len(_UNLIKENESS), np.array(_UNLIKENESS)[:, None, None]
     whole = product(single.root, single.root.T)
     whole *= jnp.minimum(_TOTAL_VARIANCE / jnp.trace(whole), 1)
     each = Own(

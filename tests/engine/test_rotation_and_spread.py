@@ -125,6 +125,15 @@ def test_a_spread_turns_each_qubit_by_a_normal_angle(x64):
     )
 
 
+def test_the_pooled_belief_follows_the_precision_in_force():
+    traces = []  # JAX remembers an array for as long as a trace holds it.
+    for double in (True, False):
+        with jax.enable_x64(double):
+            traces.append(jax.jit(lambda: start_pool(jq.GaussianFilter().init(None), 3)).trace())
+            sizes = {x.dtype.itemsize for x in jax.tree.leaves(traces[-1].out_info)}
+            assert sizes == {8 if double else 4}
+
+
 def test_the_pooled_belief_is_a_kalman_filter_on_all_qubits_at_once(x64):
     rng, qubits, copy = np.random.default_rng(0), 3, 2
     belief = start_pool(jq.GaussianFilter().init(None), qubits)
