@@ -63,7 +63,7 @@ def from_ordered(keys: Array) -> Array:
 
 
 def largest(values: Array) -> Array:
-    """Return the largest of a vector of floats."""
+    """Return the largest of an array's floats."""
     return from_ordered(to_ordered(_folded(values, larger)).max())
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support import checks, parts
-from jaxqec._support.kernels import arg_max, from_ordered, positive_log, to_ordered
+from jaxqec._support.kernels import arg_max, largest, positive_log
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import check_options
@@ -90,7 +90,7 @@ class AngleGrid(Filter):
             counts[a] * positive_log((frame[a, 0] * cos + frame[a, 2] * sin) ** 2 + 1e-20)
             for a in range(3)
         )
-        top = from_ordered(to_ordered(jnp.asarray(logs)).max())
+        top = largest(jnp.asarray(logs))
         likelihood = sum(
             w * row for w, row in zip(weights[:, 0].tolist(), jnp.exp(logs - top), strict=True)
         )

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxqec._support import checks, parts
 from jaxqec._support.compiling import materialise
-from jaxqec._support.kernels import arg_max, from_ordered, to_ordered
+from jaxqec._support.kernels import arg_max, largest
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
@@ -75,7 +75,7 @@ class BlochGrid(Filter):
     def update(self, belief: GridBelief, counts: Array, frame: Array, key: Array) -> GridBelief:
         log_weights = belief.log_weights + _cloud.log_likelihood(belief.points, counts, frame)
         log_weights = materialise(log_weights)
-        top = from_ordered(to_ordered(log_weights).max())
+        top = largest(log_weights)
         informed = belief.informed | (counts.sum() > 0)
         return GridBelief(belief.points, log_weights - top, belief.log_scale + top, informed)
 

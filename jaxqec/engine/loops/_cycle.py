@@ -54,15 +54,11 @@ class Arrival(NamedTuple):
     law: Any
 
 
-def is_sound(shares: Array) -> Array:
-    """Tell whether `shares` come from a rotation. A frame of NaN or zeros would never fail."""
-    return (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
-
-
 def spend_soundly(
-    tally: Tally, params: CycleParams, gap: Array, hazard: Array, sound: Array
+    tally: Tally, params: CycleParams, gap: Array, hazard: Array, shares: Array
 ) -> Tally:
-    """Spend a cycle; if it is not `sound`, end with a lifetime that the runner refuses."""
+    """Spend a cycle. A frame of NaN or zeros would never fail, so it gets a lifetime of NaN."""
+    sound = (jnp.abs(shares[..., 0] + shares[..., 1] + shares[..., 2] - 1) < 0.01).all()
     gap, hazard = jnp.where(sound, gap, jnp.nan), jnp.where(sound, hazard, _tally.CERTAIN)
     return _tally.spend_one(tally, params.timing, gap, hazard)
 
@@ -176,7 +172,7 @@ class CycleLoop:
             )
         shares = pauli_shares(matrix, frame)
         counts, hazard = self._draw(law, tally, shares, word)
-        spent = spend_soundly(tally, params, gap, hazard, is_sound(shares))
+        spent = spend_soundly(tally, params, gap, hazard, shares)
         counts = jnp.where(spent.status == _tally.RUNNING, counts, 0)
         snapshot = Snapshot(matrix, self._estimate(belief, matrix), frame, counts)
         belief = self._learn(belief, counts, frame, tally.subkey(_tally.UPDATE))

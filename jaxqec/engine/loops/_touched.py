@@ -16,7 +16,7 @@ from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import subkey
 from jaxqec._support.kernels import first_true
 from jaxqec.engine.loops import _tally
-from jaxqec.engine.loops._cycle import CycleLoop, CycleState, is_sound, spend_soundly
+from jaxqec.engine.loops._cycle import CycleLoop, CycleState, spend_soundly
 from jaxqec.engine.loops._params import CycleParams
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.filters import Filter
@@ -64,9 +64,7 @@ class TouchedLoop(CycleLoop):
 
         frames, shares = _for_each(hit, steer, (jnp.zeros((n, 3, 3)), jnp.full((n, 3), 1 / 3)))
         seen, failed = materialise(self.sampler.judge(params.law, hit, kinds, shares))
-        spent = spend_soundly(
-            tally, params, gap, jnp.where(failed, _tally.CERTAIN, 0.0), is_sound(shares)
-        )
+        spent = spend_soundly(tally, params, gap, jnp.where(failed, _tally.CERTAIN, 0.0), shares)
         touched = materialise((seen.sum(1) > 0) & (spent.status == _tally.RUNNING))
         if not self.sampler.decoder.counts_only:
             frames, _ = _for_each(touched & ~hit, steer, (frames, shares))
