@@ -12,9 +12,10 @@ from jax.experimental.xla_metadata import set_xla_metadata
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# What is being traced: a program for any device, one tuned for a CPU, or one kernel of that.
-# Unlike a context variable, this is part of the key under which JAX keeps a traced function.
-_ANY, _CPU, _KERNEL = range(3)
+# What is being traced: a program for any device, one tuned for a CPU, one kernel of that, or the
+# lanes of such a kernel. Unlike a context variable, this is part of the key under which JAX keeps
+# a traced function.
+_ANY, _CPU, _KERNEL, _LANES = range(4)
 _target = jax.make_user_context(default_value=_ANY)
 
 _DISABLED_CPU_PASSES = (
@@ -53,15 +54,44 @@ def compile_tuned(function: Callable, shapes: tuple, platform: str, **options: A
 
 def in_one_kernel() -> bool:
     """Tell whether the code being traced is part of `one_kernel`, where scalar loops are cheap."""
-    return _target.value == _KERNEL
+    return _target.value >= _KERNEL
+
+
+def in_lanes() -> bool:
+    """Tell whether it is also part of `across_lanes`, which fills the vectors by itself."""
+    return _target.value == _LANES
 
 
 def materialise(values: T) -> T:
     """Make XLA store `values`, where it would compute them again inside every consumer."""
+    return jax.tree.map(_store_by_lane, values) if in_lanes() else _store(values)
+
+
+def _store(values: T) -> T:
     if in_one_kernel() and jax.__version_info__ < (0, 12):
         # These cannot compile a barrier into a single kernel, but nothing fuses through a call.
         return jax.tree.map(lambda x: set_xla_metadata(_same(x), inlineable="false"), values)
     return jax.lax.optimization_barrier(values)
+
+
+@jax.custom_batching.custom_vmap
+def _store_by_lane(value: jax.Array) -> jax.Array:
+    return _store(value)
+
+
+@_store_by_lane.def_vmap
+def _store_lanes_last(lanes: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return jax.numpy.moveaxis(_store_by_lane(jax.numpy.moveaxis(value, 0, -1)), -1, 0), True
+
+
+def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
+    """Return `vmap` over the last axis. In one kernel, what it stores has the lanes there too."""
+
+    def wrapper(state: T) -> T:
+        with _target(_LANES if in_one_kernel() else _target.value):
+            return jax.vmap(function, -1, -1)(state)
+
+    return wrapper
 
 
 def stored(values: T) -> T:

@@ -4,6 +4,8 @@ This is JAX's own generator, Threefry-2x32, with its rounds unrolled. `jax.rando
 them as a loop on CPU, which nothing can fuse with and which would dominate a step.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +13,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxqec._support.compiling import materialise
-from jaxqec._support.kernels import positive_log
+from jaxqec._support.kernels import positive_log, whole_vectors
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -58,13 +60,27 @@ def to_unit(words: Array) -> Array:
     return jnp.minimum(unit, 1 - float(jnp.finfo(unit.dtype).epsneg))
 
 
-def _counters(shape: tuple[int, ...]) -> Array:
-    return jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape)
+def _first(values: Array, shape: tuple[int, ...]) -> Array:
+    return values if values.shape == shape else values[: math.prod(shape)].reshape(shape)
+
+
+def _words_for(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return at least enough words for `shape`. Each depends on its place alone."""
+    count = math.prod(shape)
+    if whole_vectors(count) == count:
+        return random_words(key, jnp.arange(count, dtype=jnp.uint32).reshape(shape))
+    return random_words(key, jnp.arange(whole_vectors(count), dtype=jnp.uint32))
+
+
+def uniform_pairs(key: Array, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
+    """Return two arrays of uniform draws from the open interval (0, 1)."""
+    left, right = (_first(to_unit(words), shape) for words in _words_for(key, shape))
+    return left, right
 
 
 def uniforms(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Return uniform draws from the open interval (0, 1)."""
-    return to_unit(random_words(key, _counters(shape))[0])
+    """Return the first of those."""
+    return uniform_pairs(key, shape)[0]
 
 
 def on_circle(unit: Array) -> tuple[Array, Array]:
@@ -80,6 +96,6 @@ def on_circle(unit: Array) -> tuple[Array, Array]:
 
 def normals(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Return standard normal draws, by Box and Muller's method."""
-    radius, turn = random_words(key, _counters(shape))
+    radius, turn = _words_for(key, shape)
     draws = jnp.sqrt(-2 * positive_log(to_unit(radius))) * on_circle(to_unit(turn))[0]
-    return materialise(draws)
+    return _first(materialise(draws), shape)

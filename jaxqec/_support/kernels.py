@@ -3,12 +3,13 @@
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import in_one_kernel, materialise
+from jaxqec._support.compiling import in_lanes, in_one_kernel, materialise
 
 # Minimax fit of (log(1 + m) - m) / m² on [√½ − 1, √2 − 1], highest power first.
 _LOG_SERIES = (
@@ -87,9 +88,24 @@ def _folded(values: Array, combine: Callable[[Array, Array], Array]) -> Array:
     return functools.reduce(combine, (values[..., k : k + step] for k in range(0, length, step)))
 
 
+def whole_vectors(count: int) -> int:
+    """Return how many to compute of `count` costly numbers. A loop's remainder runs one by one."""
+    return count + -count % 8 if in_one_kernel() and not in_lanes() and count > 2 else count
+
+
 def first_true(flags: Array) -> Array:
     """Return the index of the first true flag, or their number if there is none."""
     return jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags)).min()
+
+
+def for_each(chosen: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """Fold `visit(index, carry)` over the indices that are `chosen`."""
+    indices = jnp.arange(len(chosen), dtype=jnp.int32)
+    return jax.lax.while_loop(
+        lambda x: x[0] < len(chosen),
+        lambda x: (first_true(chosen & (indices > x[0])), visit(x[0].astype(jnp.uint32), x[1])),
+        (first_true(chosen), carry),
+    )[1]
 
 
 def arg_max(values: Array) -> Array:

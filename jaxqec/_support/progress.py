@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 _SECONDS_PER_LINE = 15
 
@@ -18,7 +19,7 @@ def progress_reporter(
     if not shown:
         yield lambda *_: None
     elif sys.stderr.isatty():
-        from rich import console, progress
+        from rich import progress
 
         columns = (
             progress.TextColumn("{task.description}", markup=False),
@@ -27,10 +28,7 @@ def progress_reporter(
             progress.TimeRemainingColumn(),
             "left",
         )
-        terminal = console.Console(stderr=True)
-        with progress.Progress(
-            *columns, console=terminal, transient=True, redirect_stdout=False
-        ) as bar:
+        with _display(columns) as bar:
             task = bar.add_task(label, total=total)
             yield lambda count, total=None: bar.update(task, advance=count, total=total)
     else:
@@ -43,13 +41,10 @@ def activity(label: str, shown: bool = True) -> Iterator[None]:
     if not shown:
         yield
     elif sys.stderr.isatty():
-        from rich import console, progress
+        from rich import progress
 
         columns = (progress.SpinnerColumn(), label, progress.TimeElapsedColumn())
-        terminal = console.Console(stderr=True)
-        with progress.Progress(
-            *columns, console=terminal, transient=True, redirect_stdout=False
-        ) as spinner:
+        with _display(columns) as spinner:
             spinner.add_task(label, total=None)
             yield
     else:
@@ -64,6 +59,13 @@ def activity(label: str, shown: bool = True) -> Iterator[None]:
             yield
         finally:
             done.set()
+
+
+def _display(columns: tuple) -> Any:
+    from rich import console, progress
+
+    terminal = console.Console(stderr=True)
+    return progress.Progress(*columns, console=terminal, transient=True, redirect_stdout=False)
 
 
 class _Lines:

@@ -5,4 +5,4 @@ from jaxqec.noise._dephasing import DephasingNoise
 from jaxqec.noise._given import GivenNoise
 from jaxqec.noise._interface import Noise
 from jaxqec.noise._oriented import OrientedNoise
-from jaxqec.noise._rotation import net_errors, rotation_angle
+from jaxqec.noise._rotation import net_errors, rotation_angle, split_errors

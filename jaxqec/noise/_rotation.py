@@ -34,3 +34,9 @@ def net_errors(noise: Noise, state: Any, p: Array, counter_rotation: Array) -> A
         p[..., None, None], turned, u[..., :, None] * u[..., None, :]
     )
     return p * turned + (1 - p) * alone
+
+
+def split_errors(errors: Array) -> tuple[Array, Array]:
+    """Return the p and the A of p·A. That p is neither 0 nor 1, so that it has logarithms."""
+    p = jnp.maximum(errors[..., 0, 0] + errors[..., 1, 1] + errors[..., 2, 2], 1e-30)
+    return jnp.minimum(p, 1 - 1e-6), errors / p[..., None, None]

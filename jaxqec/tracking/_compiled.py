@@ -122,7 +122,7 @@ class CompiledFilter:
         return np.frombuffer(self._call(self._take_one, words), np.uint32)
 
     def take_many(self, state: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """Return the state after at most `BLOCK_ROWS` cycles."""
+        """Return the state after at most `BLOCK_ROWS` cycles, under one counter-rotation."""
         padded = np.zeros((BLOCK_ROWS, ROW), np.float32)
         padded[: len(rows)] = rows
         return np.asarray(self._call(self._take_many, state, padded, np.array(len(rows), np.int32)))
@@ -138,19 +138,35 @@ class CompiledFilter:
         numbers = np.array([variance, exposure, *turn], np.float32)
         return np.asarray(self._call(self._under, state, numbers))
 
-    def _under(self, state: Array, numbers: Array) -> Array:
+    def explore(
+        self, state: np.ndarray, variance: float, exposure: float, balance: np.ndarray
+    ) -> np.ndarray:
+        """Return the state after some quiet cycles, with a new counter-rotation and frame."""
+        numbers = np.array([variance, exposure, *balance], np.float32)
+        return np.asarray(self._call(self._explore, state, numbers))
+
+    def _after_quiet(self, state: Array, numbers: Array) -> tuple[Array, Any]:
         estimator, (frame, inner) = self._estimator, self.unpack(state)
         assert isinstance(estimator, RotationFilter)
         belief = estimator.expose(self._predict(inner, numbers[0]), numbers[1])
-        belief = estimator.update(belief, jnp.zeros(3), frame, _key(inner[1], 3))
-        return self.pack((frame, (estimator.under(belief, numbers[2:]), inner[1])))
+        return frame, (estimator.update(belief, jnp.zeros(3), frame, _key(inner[1], 3)), inner[1])
+
+    def _under(self, state: Array, numbers: Array) -> Array:
+        frame, (belief, words) = self._after_quiet(state, numbers)
+        return self.pack((frame, (RotationFilter.under(belief, numbers[2:]), words)))
+
+    def _explore(self, state: Array, numbers: Array) -> Array:
+        return self.pack(self._steered(self._after_quiet(state, numbers)[1], numbers[2:]))
 
     def _start(self, words: Array, balance: Array) -> tuple[Array, Any]:
-        return self._with_frame((self._estimator.init(_key(words, 0)), words), balance)
+        return self._steered((self._estimator.init(_key(words, 0)), words), balance)
 
-    def _with_frame(self, state: Any, balance: Array) -> tuple[Array, Any]:
+    def _steered(self, state: Any, balance: Array) -> tuple[Array, Any]:
         if isinstance(self._estimator, RotationFilter):
             state = (self._estimator.explore(state[0], _key(state[1], 4)), state[1])
+        return self._with_frame(state, balance)
+
+    def _with_frame(self, state: Any, balance: Array) -> tuple[Array, Any]:
         frame = self._policy(for_code(self._estimator, balance), state[0], _key(state[1], 1))
         if jnp.shape(frame) != (3, 3):
             raise ValueError(f"a policy must return a 3×3 rotation, not shape {jnp.shape(frame)}")
@@ -180,7 +196,7 @@ class CompiledFilter:
         def take() -> Array:
             row = state_and_row[-ROW:].view(jnp.float32)
             updated = self._update(self.unpack(state_and_row)[1], row)
-            return self.pack(materialise(self._with_frame(updated, row[BALANCE])))
+            return self.pack(materialise(self._steered(updated, row[BALANCE])))
 
         # Other filters and policies may hold operations that one kernel cannot.
         is_gaussian = type(self._estimator) in (GaussianFilter, RotationFilter)

@@ -108,8 +108,7 @@ class Tracker:
 
     def estimate(self) -> Estimate:
         """Return the filter's belief about A as it is now, with its covariance."""
-        waited = self._cycles - self._updated_at
-        return self._filter.estimate(self._state, waited * (self._estimator.drift or 0))
+        return self._filter.estimate(self._state, self._since_update()[0])
 
     def fit(self) -> ChannelFit:
         """Return p, the rates and A with standard errors, from the likelihood of every syndrome.
@@ -152,14 +151,17 @@ class Tracker:
         if bits.ndim == 1:
             self._take_cycle(np.packbits(bits).tobytes(), used)
             return
-        held = self.counter_rotation if self._cancels else None
+        before = self._cycles
         for start in range(0, len(bits), _BLOCK_CYCLES):
             part = slice(start, start + _BLOCK_CYCLES)
-            if start and held is not None:
-                self._use_counter_rotation(held)
             self._take_block(
                 np.packbits(bits[part], axis=1), used[None] if used.ndim == 2 else used[part]
             )
+        if self._cancels and self._updated_at > before:
+            balance = self._balance(self._likelihood.rough_p())
+            state = self._filter.explore(self._state, *self._since_update(), balance)
+            self._frame, self._state = _compiled.frame_of(state), state
+            self._updated_at = self._cycles
 
     def save(self, path: PathLike) -> None:
         """Write the whole state to an `.npz` file, atomically."""
@@ -182,10 +184,13 @@ class Tracker:
             raise ValueError(
                 f"counter_rotation must be a vector of at most 2 radians, not {vector}"
             )
-        waited = self._cycles - self._updated_at
-        variance = waited * (self._estimator.drift or 0)
-        self._state = self._filter.under(self._state, variance, waited * self._code.n, turn)
+        self._state = self._filter.under(self._state, *self._since_update(), turn)
         self._updated_at = self._cycles
+
+    def _since_update(self) -> tuple[float, int]:
+        """Return the drift's variance, and the qubit cycles, that the filter has yet to see."""
+        waited = self._cycles - self._updated_at
+        return waited * (self._estimator.drift or 0), waited * self._code.n
 
     def _draw_channels(self, count: int) -> Channel:
         return draw_channels(self.estimate(), self._likelihood, self._code.n, count)
@@ -256,18 +261,10 @@ class Tracker:
         rows[:, _compiled.EXPOSURE] = waited * self._code.n
         rows[:, _compiled.EXPLANATIONS] = [each for each in terms if each is not None]
         rows[:, _compiled.BALANCE], state = self._balance(p[-1]), self._state
-        held = self.counter_rotation
         for start in range(0, len(rows), _compiled.BLOCK_ROWS):
-            if start and self._cancels:  # Each call picks another, but the block had only one.
-                state = self._filter.under(state, 0, 0, held)
             state = self._filter.take_many(state, rows[start : start + _compiled.BLOCK_ROWS])
         self._frame, self._state = _compiled.frame_of(state), state
         self._updated_at = self._cycles + int(cycles[-1])
-        if self._cancels and (quiet := len(syndromes) - int(cycles[-1])):
-            picked, variance = self.counter_rotation, quiet * (self._estimator.drift or 0)
-            state = self._filter.under(self._state, 0, 0, held)
-            self._state = self._filter.under(state, variance, quiet * self._code.n, picked)
-            self._updated_at += quiet
 
 
 def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:

@@ -64,7 +64,8 @@ def test_trials_after_a_gap_are_not_reported(tmp_path):
 
 @pytest.mark.parametrize("damage", ["truncate", "flip", "swap"])
 def test_a_damaged_shard_is_named_and_redone(tmp_path, undisturbed, damage):
-    jq.simulate(*PROBLEM, trials=400, out=tmp_path)
+    for trials in (200, 400):
+        jq.simulate(*PROBLEM, trials=trials, out=tmp_path)
     path = shards(tmp_path)[0]
     data = bytearray(path.read_bytes())
     data[2500] ^= 1

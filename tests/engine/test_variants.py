@@ -12,7 +12,8 @@ import pytest
 from inside import run_engine
 
 import jaxqec as jq
-from jaxqec.engine._plan import plan
+from jaxqec.engine import Runner
+from jaxqec.engine._plan import plan, plans_for
 from jaxqec.engine._problem import make_problem
 
 SMALL, STEANE = jq.Code(15, 1, 7, 3), jq.Code.parse("steane-7")
@@ -53,6 +54,9 @@ CASES = {
     "one point": (SMALL, DRIFTING, jq.BlochGrid(1), {}, 32),
     "prior": (SMALL, NOISE, jq.BlochGrid(prior=PRIOR), {}, 64),
     "own noise": (SMALL, Sorted(1e-2), jq.BlochGrid(2500), {}, 64),
+    "gaussian": (SMALL, NOISE, jq.GaussianFilter(), {}, 256),
+    "gaussian, lookup": (STEANE, NOISE, jq.GaussianFilter(), {"decoder": "lookup"}, 20),
+    "static, drift": (SMALL, DRIFTING, jq.Static(), {}, 256),
     "gaussian, drift": (SMALL, DRIFTING, jq.GaussianFilter(), {}, 256),
     "gaussian, per qubit": (SMALL, RESTLESS, jq.GaussianFilter(), {}, 256),
     "pooled": (
@@ -73,6 +77,7 @@ CASES = {
     "smc": (SMALL, jq.OrientedNoise(0.03), jq.ParticleFilter(500), {}, 128),
     "smc, per qubit": (STEANE, RESTLESS, jq.ParticleFilter(100, prior=PRIOR), {}, 64),
 }
+CORE = ("lookup", "static, drift")
 
 
 def assert_same_trials(fast, full):
@@ -83,13 +88,14 @@ def assert_same_trials(fast, full):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(x, marks=pytest.mark.core if x == "lookup" else pytest.mark.slow) for x in CASES],
+    [pytest.param(x, marks=pytest.mark.core if x in CORE else pytest.mark.slow) for x in CASES],
 )
 @pytest.mark.filterwarnings("error:JAX .* rejects")
 def test_a_core_s_loop_makes_the_plain_decisions(name):
     code, noise, estimator, options, trials = CASES[name]
     problem = make_problem(code, noise, estimator, precision="float64", max_cycles=10**6, **options)
-    assert plan(problem).compact is not None and plan(problem, every_error=True).compact is None
+    fast, full = (plan(problem, every_error=x) for x in (False, True))
+    assert (fast.compact or fast.in_vectors) and not (full.compact or full.in_vectors)
     assert_same_trials(*(run_engine(problem, trials, every_error=x) for x in (False, True)))
 
 
@@ -107,6 +113,23 @@ def test_an_accelerator_s_lanes_make_the_plain_decisions(name, shared):
     assert plan(problem).lockstep == shared
     assert_same_trials(run_engine(problem, 48, lanes=4), full)
     assert_same_trials(run_engine(problem, 48), full)
+
+
+@pytest.mark.parametrize("estimator", [jq.BlochGrid(10), jq.GaussianFilter()])
+def test_trials_do_not_depend_on_who_runs_them(estimator):
+    """Neither a trial's lane, its neighbours nor its piece may change its rounding in float32."""
+    problem, spans = make_problem(SMALL, NOISE, estimator), [range(5, 40), range(1000, 2301)]
+    plans, runs = plans_for(problem), []
+    for workers in (1, 3, 9):
+        runner, reported = Runner(problem, plans, jax.local_devices()[:1] * workers), []
+        batches = sorted(runner.run(0, spans, plans, reported.append), key=lambda x: x.span.start)
+        assert [trial for batch in batches for trial in batch.span] == [*spans[0], *spans[1]]
+        assert sum(reported) == sum(map(len, spans))
+        runs.append(
+            {x: np.concatenate([y.columns[x] for y in batches]) for x in batches[0].columns}
+        )
+    assert_same_trials(runs[0], runs[1])
+    assert_same_trials(runs[0], runs[2])
 
 
 def test_a_shared_grid_is_another_problem(tmp_path, cli):

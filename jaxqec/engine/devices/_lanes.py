@@ -20,8 +20,8 @@ _LANES_PER_REFILL = 16  # Stepping pauses for a refill once one lane in this man
 class LaneState(NamedTuple):
     states: Any
     places: Array  # Each lane's place in the queue.
-    started: Array
-    finished: Array
+    started: Any
+    finished: Any
     outcomes: Outcome  # By place in the queue.
 
 

@@ -16,10 +16,11 @@ from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState
 from jaxqec.engine.devices._lockstep import Lockstep
 from jaxqec.engine.devices._one_lane import OneLane
+from jaxqec.engine.devices._vector_lanes import VectorLanes
 from jaxqec.engine.loops import Outcome, Plan
 
 _CPU_CACHE_BYTES = 2**18
-_CPU_LANES, _ACCELERATOR_LANES = 256, 4096
+_VECTOR_LANES, _CPU_LANES, _ACCELERATOR_LANES = 32, 256, 4096
 _COPIES = 6  # Of a lane's state, that a step may hold at once.
 _SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
 
@@ -68,6 +69,8 @@ def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None =
     """Return the lanes for a kind of device. They never depend on the number of trials."""
     kind: Callable[..., Lanes] = Lockstep if plan.lockstep else Lanes
     loop, most = plan.loop, plan.most_cpu_lanes
+    if count is None and platform == "cpu" and plan.in_vectors:
+        kind, count = VectorLanes, _VECTOR_LANES
     if count is None and platform == "cpu" and plan.compact is not None:
         kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
     if count is None:
@@ -108,8 +111,17 @@ class Program:
             self._advance, self._shapes = _compile(self.lanes, device, plan.double, tree, *leaves)
             self._params = jax.device_put(params, device)
 
-    def run(self, trials: Trial, stop: threading.Event, report: Callable[[int], None]) -> Outcome:
-        """Run at most `lanes.capacity` trials, and `report` each number of them that ends."""
+    def run(
+        self,
+        trials: Trial,
+        stop: threading.Event,
+        report: Callable[[int], None],
+        spare: "dict[Program, LaneState]",
+    ) -> Outcome:
+        """Run at most `lanes.capacity` trials, and `report` each number of them that ends.
+
+        `spare` is the calling thread's. It keeps the lanes' memory from one run to the next.
+        """
         size = len(trials.threshold)
         # One lane takes the trials of a grid together. Many take the longest first, so that
         # they run out of work at about the same time.
@@ -117,9 +129,10 @@ class Program:
         padded = np.resize(order, self.lanes.capacity)
         with own_settings(self._double):
             queue = as_device_types(Trial(*(field[padded] for field in trials)))
-            idle = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self._shapes)
-            lane_state: LaneState
-            lane_state, queue = jax.device_put((idle, queue), self.device, may_alias=False)
+            idle = spare.pop(self, None) or jax.tree.map(
+                lambda x: np.zeros(x.shape, x.dtype), self._shapes
+            )
+            lane_state = idle._replace(started=np.int32(0), finished=np.int32(0))
             finished, steps = 0, self._steps_per_call
             while finished < size:
                 if stop.is_set():
@@ -133,5 +146,5 @@ class Program:
                 if finished < size:
                     pace = _SECONDS_PER_CALL / (time.perf_counter() - began)
                     self._steps_per_call = steps = int(np.clip(steps * min(pace, 64), 1, 2**24))
-        back = np.argsort(order)
+        spare[self], back = lane_state, np.argsort(order)
         return jax.tree.map(lambda field: np.asarray(field)[back], lane_state.outcomes)

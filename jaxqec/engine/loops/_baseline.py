@@ -18,7 +18,7 @@ from jaxqec.engine.loops._interface import Plan, frobenius_error
 from jaxqec.engine.loops._params import timing_of, without_rates
 from jaxqec.engine.loops._tally import Outcome, Tally, Timing, Wide
 from jaxqec.filters import never_turns
-from jaxqec.noise import Noise, net_errors, rotation_angle
+from jaxqec.noise import Noise, OrientedNoise, net_errors, rotation_angle, split_errors
 from jaxqec.steering import Oracle, oracle_p_fail
 
 
@@ -52,7 +52,10 @@ class BaselineLoop:
             params = BaselineParams(timing_of(problem), None, oracle_p_fail(code, noise))
         else:
             return None
-        return Plan(cls(code, without_rates(noise)), params, True, SECONDS_PER_JUMP)
+        plan = Plan(cls(code, without_rates(noise)), params, True, SECONDS_PER_JUMP)
+        # Following unlike qubits one by one takes many small steps, which suit one kernel.
+        is_stepwise = type(noise) is OrientedNoise and noise.per_qubit and params.p_fail is None
+        return plan._replace(compact=plan.loop, fused=True) if is_stepwise else plan
 
     def start(self, params: BaselineParams, trial: Trial, previous: Any) -> BaselineState:
         return BaselineState(Tally.start(trial.key, trial.threshold), jnp.zeros(()), jnp.zeros(()))
@@ -64,9 +67,8 @@ class BaselineLoop:
             drawn = self.noise.init(tally.subkey(_tally.START), self.code.n)
             truth = self.noise.matrix(drawn)
             if rotation_angle(self.noise):
-                errors = net_errors(self.noise, drawn, params.p, jnp.zeros(3))
-                p = jnp.trace(errors, axis1=-2, axis2=-1)
-                params, truth = params._replace(p=p), errors / p[..., None, None]
+                p, truth = split_errors(net_errors(self.noise, drawn, params.p, jnp.zeros(3)))
+                params = params._replace(p=p)
                 timing = timing._replace(
                     log_quiet=jnp.broadcast_to(jnp.log1p(-p), self.code.n).sum()
                 )

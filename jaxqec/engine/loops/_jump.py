@@ -22,7 +22,7 @@ from jaxqec.engine.loops._interface import Plan, Snapshot
 from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
 from jaxqec.engine.loops._tally import Outcome, Tally, Wide
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import AngleGrid, EqualCells, Estimate, RefiningCells, Window, moments, wrap
+from jaxqec.filters import EqualCells, Estimate, RefiningCells, Window, moments, wrap
 from jaxqec.geometry import dephasing_frame
 from jaxqec.noise import DephasingNoise
 from jaxqec.steering import favours
@@ -77,7 +77,7 @@ class JumpLoop:
 
     @classmethod
     def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
-        sampler, side = paper_sampler(problem, AngleGrid), favours(problem.balance)
+        sampler, side = paper_sampler(problem), favours(problem.balance)
         if sampler is None or side is None or type(problem.noise) is not DephasingNoise:
             return None
         if side == "Z":

@@ -12,7 +12,7 @@ from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Timing, Wide
 from jaxqec.engine.loops._weights import WeightSampler
-from jaxqec.filters import never_turns
+from jaxqec.filters import AngleGrid, never_turns
 from jaxqec.noise import DephasingNoise, Noise, OrientedNoise
 from jaxqec.steering import MostProbable, Oracle, oracle_turn, swap_thresholds
 
@@ -41,9 +41,9 @@ def sampler_for(problem: Problem) -> WeightSampler | QubitSampler:
     return QubitSampler(problem.code, problem.decoder)
 
 
-def paper_sampler(problem: Problem, grid: type) -> WeightSampler | None:
-    """Return the sampler if this is the paper's setting for `grid`: like qubits, and no drift."""
-    is_grid = type(problem.estimator) is grid and type(problem.policy) is MostProbable
+def paper_sampler(problem: Problem) -> WeightSampler | None:
+    """Return the sampler if this is the paper's `AngleGrid`, on like qubits and without drift."""
+    is_grid = type(problem.estimator) is AngleGrid and type(problem.policy) is MostProbable
     sampler = sampler_for(problem) if is_grid and problem.is_still else None
     return sampler if isinstance(sampler, WeightSampler) else None
 

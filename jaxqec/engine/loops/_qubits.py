@@ -1,5 +1,6 @@
 """Errors on actual qubits, for unlike qubits and for real decoding."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -7,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.draws import random_words, to_unit
+from jaxqec._support.compiling import stored
+from jaxqec._support.draws import to_unit, uniform_pairs
 from jaxqec._support.kernels import running_sum
+from jaxqec._support.precision import array_library
 from jaxqec.codes import Code
 from jaxqec.decoders import Decoder
 
@@ -17,6 +20,12 @@ class QubitLaw(NamedTuple):
     p: Any
     first_error_edges: Any  # The cumulative law of the lowest qubit with an error.
     tables: Any
+
+
+def _law(p: Any, cumulate: Callable, tables: Any) -> QubitLaw:
+    xp = array_library(p)
+    any_so_far = -xp.expm1(cumulate(xp.log1p(-p)))
+    return QubitLaw(p, any_so_far / any_so_far[-1], tables)
 
 
 @dataclass(frozen=True)
@@ -28,14 +37,11 @@ class QubitSampler:
 
     def law(self, p: np.ndarray) -> QubitLaw:
         """Work out on the host, in float64, all that depends on each qubit's p."""
-        any_so_far = -np.expm1(np.cumsum(np.log1p(-p)))
-        return QubitLaw(p, any_so_far / any_so_far[-1], self.decoder.tables(self.code))
+        return _law(p, np.cumsum, self.decoder.tables(self.code))
 
     def traced_law(self, law: QubitLaw, p: Array) -> QubitLaw:
         """Return the law for a p that is known only as the trial runs."""
-        p = jnp.broadcast_to(p, self.code.n)
-        any_so_far = -jnp.expm1(running_sum(jnp.log1p(-p)))
-        return QubitLaw(p, any_so_far / any_so_far[-1], law.tables)
+        return _law(jnp.broadcast_to(p, self.code.n), running_sum, law.tables)
 
     def draw(self, law: QubitLaw, shares: Array, word: Array, key: Array) -> tuple[Array, Array]:
         """Return what the filter sees on each qubit, shape (n, 3), and whether the cycle fails."""
@@ -44,10 +50,10 @@ class QubitSampler:
     def hits(self, law: QubitLaw, word: Array, key: Array) -> tuple[Array, Array]:
         """Return which qubits have an error, and for each a uniform draw that picks its type."""
         qubit = jnp.arange(self.code.n)
-        hit_words, kind_words = random_words(key, qubit)
-        first = (to_unit(word) > law.first_error_edges).sum()
-        hit = (qubit == first) | ((qubit > first) & (to_unit(hit_words) < law.p))
-        return hit, to_unit(kind_words)
+        chance, kind = uniform_pairs(key, qubit.shape)
+        first = stored((to_unit(word) > law.first_error_edges).sum())
+        hit = (qubit == first) | ((qubit > first) & (chance < law.p))
+        return hit, kind
 
     def judge(self, law: QubitLaw, hit: Array, kind: Array, shares: Array) -> tuple[Array, Array]:
         """Finish `draw`. Only the shares of the qubits that are hit matter."""
@@ -55,6 +61,9 @@ class QubitSampler:
         y_share, z_share = shares[..., 1], shares[..., 2]
         z_part = hit & (kind < y_share + z_share)
         x_part = hit & ((kind < y_share) | ~z_part)
-        x_part, z_part, failed = self.decoder.judge(self.code, law.tables, x_part, z_part)
-        seen = jnp.stack([x_part & ~z_part, x_part & z_part, z_part & ~x_part], axis=1)
+        x_part, z_part, failed = self.decoder.judge(
+            self.code, law.tables, *stored((x_part, z_part))
+        )
+        parts = stored(x_part.astype(jnp.int32) + 2 * z_part.astype(jnp.int32))
+        seen = parts[:, None] == np.array([[1, 3, 2]], np.int32)  # X, Y and Z.
         return seen.astype(float), failed

@@ -17,7 +17,7 @@ from jaxqec.engine.loops._interface import Plan
 from jaxqec.engine.loops._params import CycleParams
 from jaxqec.engine.loops._weights import WeightSampler
 from jaxqec.filters import GaussianFilter, RotationFilter
-from jaxqec.noise import net_errors, rotation_angle
+from jaxqec.noise import net_errors, rotation_angle, split_errors
 
 _RATE_TOLERANCE = 0.01  # The noise stands still while drift changes the rate by less than this.
 
@@ -53,14 +53,14 @@ class RotationLoop(CycleLoop):
         )
 
     def _true_matrix(self, params: CycleParams, state: CycleState) -> Array:
-        return _split(self._errors(params, state.truth, state.belief))[1]
+        return split_errors(self._errors(params, state.truth, state.belief))[1]
 
     def _wait(self, params: CycleParams, state: CycleState) -> Arrival:
         tally, n = state.tally, self.sampler.code.n
         key, limit = tally.subkey(_tally.TRUTH), self._cycles_left(params, tally)
 
         def stretch(now: _Waiting) -> _Waiting:
-            p = jnp.broadcast_to(_split(self._errors(params, now.truth, state.belief))[0], n)
+            p = jnp.broadcast_to(split_errors(self._errors(params, now.truth, state.belief))[0], n)
             gap = _tally.geometric(random_words(key, now.stretches, 1)[0], jnp.log1p(-p).sum())
             if params.drift is None:
                 return now._replace(cycles=gap)
@@ -76,7 +76,7 @@ class RotationLoop(CycleLoop):
             if params.drift is None
             else jax.lax.while_loop(lambda x: x.is_quiet, stretch, now)
         )
-        p, matrix = stored(_split(self._errors(params, end.truth, state.belief)))
+        p, matrix = stored(split_errors(self._errors(params, end.truth, state.belief)))
         elapsed = jnp.clip(limit, 0, end.cycles)
         belief = self._predict(params, tally, state.belief, elapsed)
         if isinstance(estimator := self.estimator, RotationFilter):
@@ -89,9 +89,3 @@ class RotationLoop(CycleLoop):
         if not isinstance(estimator := self.estimator, RotationFilter):
             return belief
         return self._each_filter(estimator.explore, subkey(key, 0, 1), belief)
-
-
-def _split(errors: Array) -> tuple[Array, Array]:
-    p = errors[..., 0, 0] + errors[..., 1, 1] + errors[..., 2, 2]
-    p = jnp.maximum(p, 1e-30)
-    return jnp.minimum(p, 1 - 1e-6), errors / p[..., None, None]

@@ -21,7 +21,7 @@ from jaxqec.engine.loops._jump import JumpState, snapshot, split_cycles
 from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
 from jaxqec.engine.loops._tally import Outcome
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import AngleGrid, EqualCells, Window, cell_nodes, recentred
+from jaxqec.filters import EqualCells, Window, cell_nodes, recentred
 from jaxqec.noise import DephasingNoise
 from jaxqec.steering import favours
 
@@ -38,7 +38,7 @@ class TiltedLoop:
 
     @classmethod
     def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
-        sampler = paper_sampler(problem, AngleGrid)
+        sampler = paper_sampler(problem)
         if sampler is None or favours(problem.balance) or type(problem.noise) is not DephasingNoise:
             return None
         loop = cls(sampler, getattr(problem.estimator, "points", None) or _DEFAULT_CELLS)

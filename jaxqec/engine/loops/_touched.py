@@ -4,7 +4,6 @@ It makes the decisions of `CycleLoop`, from the same random draws. A frame matte
 with an error or a correction, so no other is picked.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,23 +13,13 @@ from jax import Array
 
 from jaxqec._support.compiling import materialise
 from jaxqec._support.draws import subkey
-from jaxqec._support.kernels import first_true
+from jaxqec._support.kernels import for_each
 from jaxqec.engine.loops import _tally
 from jaxqec.engine.loops._cycle import CycleLoop, CycleState, spend_soundly
 from jaxqec.engine.loops._params import CycleParams
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.filters import Filter
 from jaxqec.geometry import pauli_shares
-
-
-def _for_each(chosen: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
-    """Fold `visit(qubit, carry)` over the qubits that are `chosen`."""
-    qubits = jnp.arange(len(chosen), dtype=jnp.int32)
-    return jax.lax.while_loop(
-        lambda x: x[0] < len(chosen),
-        lambda x: (first_true(chosen & (qubits > x[0])), visit(x[0].astype(jnp.uint32), x[1])),
-        (first_true(chosen), carry),
-    )[1]
 
 
 def _row(tree: Any, qubit: Array) -> Any:
@@ -62,18 +51,18 @@ class TouchedLoop(CycleLoop):
             shares = pauli_shares(materialise(matrix), frame)
             return _with_row(carry[0], frame, qubit), _with_row(carry[1], shares, qubit)
 
-        frames, shares = _for_each(hit, steer, (jnp.zeros((n, 3, 3)), jnp.full((n, 3), 1 / 3)))
+        frames, shares = for_each(hit, steer, (jnp.zeros((n, 3, 3)), jnp.full((n, 3), 1 / 3)))
         seen, failed = materialise(self.sampler.judge(params.law, hit, kinds, shares))
         spent = spend_soundly(tally, params, gap, jnp.where(failed, _tally.CERTAIN, 0.0), shares)
         touched = materialise((seen.sum(1) > 0) & (spent.status == _tally.RUNNING))
         if not self.sampler.decoder.counts_only:
-            frames, _ = _for_each(touched & ~hit, steer, (frames, shares))
+            frames, _ = for_each(touched & ~hit, steer, (frames, shares))
 
         def learn(qubit: Array, beliefs: Any) -> Any:
             counts, frame = materialise(_row((seen, frames), qubit))
             return self._learn_at(beliefs, qubit, counts, frame, subkey(update_key, qubit))
 
-        return state._replace(tally=spent, truth=truth, belief=_for_each(touched, learn, beliefs))
+        return state._replace(tally=spent, truth=truth, belief=for_each(touched, learn, beliefs))
 
     def _of_qubit(self, beliefs: Any, qubit: Array) -> Any:
         return _row(beliefs, qubit)

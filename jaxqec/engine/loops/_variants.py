@@ -17,6 +17,7 @@ from jaxqec.filters import (
     FixedShapeGrid,
     GaussianFilter,
     LazyBlochGrid,
+    Static,
 )
 from jaxqec.steering import MostProbable
 
@@ -42,12 +43,20 @@ def with_variants(problem: Problem, plan: Plan) -> Plan:
             if fused and not isinstance(estimator, AngleGrid)
             else plan
         )
-    # A plain Gaussian step has no branch and little state, so lanes fill the vectors.
-    is_plain = isinstance(estimator, GaussianFilter) and problem.is_still and not loop.per_qubit
-    if not fused or is_plain or isinstance(estimator, AngleGrid):  # That one needs an FFT.
+    if not fused or isinstance(estimator, AngleGrid):  # That one needs an FFT.
         return plan
+    if _fills_vectors(problem, loop):
+        return plan._replace(in_vectors=True)
     compact = TouchedLoop(**vars(loop)) if loop.per_qubit else loop
     return plan._replace(compact=compact, fused=True)
+
+
+def _fills_vectors(problem: Problem, loop: CycleLoop) -> bool:
+    """Tell whether a step is small and has no branch, so that many trials gain by sharing it."""
+    is_light = isinstance(loop.sampler, WeightSampler) and loop.sampler.is_unrolled
+    if isinstance(loop.estimator, GaussianFilter):
+        return not loop.per_qubit and (is_light or problem.is_still)
+    return isinstance(loop.estimator, Static) and is_light
 
 
 def _with_grids(problem: Problem, plan: Plan, loop: CycleLoop, points: int) -> Plan:

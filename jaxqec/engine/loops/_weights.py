@@ -62,6 +62,11 @@ class WeightSampler:
         """The weights that `draw` picks from, shape (3, patterns)."""
         return _patterns(self.code.n, self.code.tx, self.code.tz)[0]
 
+    @property
+    def is_unrolled(self) -> bool:
+        """Whether those are so few that `pick` is written out."""
+        return self.survivable.shape[1] <= _MOST_UNROLLED
+
     def law(self, p: Any) -> WeightLaw:
         """Work out all that depends on p; for a plain number on the host, in float64."""
         xp, n, factorial = array_library(p), self.code.n, log_factorials(self.code.n)
@@ -102,7 +107,7 @@ class WeightSampler:
         """Return the packed survivable pattern that each word selects, and the total chance."""
         x, y, z = self.survivable
         packed = (x | y << _BITS | z << 2 * _BITS).astype(np.int32)
-        if len(packed) > _MOST_UNROLLED:
+        if not self.is_unrolled:
             edges = jnp.cumsum(chances)
             passed = jnp.searchsorted(edges[:-1], to_unit(words) * edges[-1], method="compare_all")
             return jnp.asarray(packed)[passed], edges[-1]

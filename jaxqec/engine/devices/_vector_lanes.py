@@ -1,0 +1,69 @@
+"""A CPU core's lanes for trials with little state: one kernel, whose vectors run across them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._support.compiling import across_lanes, materialise, one_kernel
+from jaxqec._support.kernels import for_each
+from jaxqec.engine._trials import Trial
+from jaxqec.engine.devices._lanes import Lanes, LaneState, with_status
+from jaxqec.engine.loops import RUNNING
+
+
+def _at(tree: Any, index: Array) -> Any:
+    return materialise(
+        jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, -1, keepdims=False), tree)
+    )
+
+
+def _put(tree: Any, entry: Any, index: Array) -> Any:
+    return jax.tree.map(
+        lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y.astype(x.dtype), index, -1),
+        tree,
+        materialise(entry),
+    )
+
+
+@dataclass(frozen=True)
+class VectorLanes(Lanes):
+    """Steps take all lanes at once. A lane whose trial has ended is refilled by itself."""
+
+    @one_kernel
+    def advance(
+        self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
+    ) -> LaneState:
+        def record(lane: Array, now: LaneState) -> LaneState:
+            state, place = _at((now.states, now.places), lane)
+            outcomes = _put(now.outcomes, self.loop.outcome(params, state), place)
+            return now._replace(outcomes=outcomes, finished=now.finished + 1)
+
+        def refill(lane: Array, now: LaneState) -> LaneState:
+            trial = jax.tree.map(lambda x: x.at[now.started].get(mode="clip"), queue)
+            starting = now.started < size
+            state = with_status(self.loop.start(params, trial, None), starting)
+            states, places = _put((now.states, now.places), (state, now.started), lane)
+            return now._replace(states=states, places=places, started=now.started + starting)
+
+        def refill_and_step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
+            now, status = carry[0], materialise(carry[0].states.tally.status)
+            wanted = materialise(jnp.where(now.started < size, status != RUNNING, status > RUNNING))
+            now = for_each(wanted, refill, for_each(status > RUNNING, record, now))
+            states, steps_left = jax.lax.while_loop(
+                lambda x: (x[1] > 0) & (x[0].tally.status.max() == RUNNING),
+                lambda x: (across_lanes(partial(self.loop.step, params))(x[0]), x[1] - 1),
+                (now.states, carry[1]),
+            )
+            return now._replace(states=states), steps_left
+
+        def move_lanes(now: LaneState, source: int, to: int) -> LaneState:
+            return now._replace(
+                states=jax.tree.map(lambda x: jnp.moveaxis(x, source, to), now.states)
+            )
+
+        turned = move_lanes(lane_state, 0, -1)
+        return move_lanes(self.until_done(refill_and_step, turned, size, steps_left), -1, 0)
