@@ -47,8 +47,11 @@ def with_variants(problem: Problem, plan: Plan) -> Plan:
         return plan
     if _fills_vectors(problem, loop):
         return plan._replace(in_vectors=True)
-    compact = TouchedLoop(**vars(loop)) if loop.per_qubit else loop
-    return plan._replace(compact=compact, fused=True)
+    if not loop.per_qubit:
+        return plan._replace(compact=loop, fused=True)
+    # Under drift every filter moves at every step.
+    seconds = plan.seconds_per_trial / (problem.code.n if problem.is_still else 1)
+    return plan._replace(compact=TouchedLoop(**vars(loop)), fused=True, seconds_per_trial=seconds)
 
 
 def _fills_vectors(problem: Problem, loop: CycleLoop) -> bool:
