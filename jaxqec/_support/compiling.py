@@ -38,14 +38,17 @@ def lower_tuned(function: Callable, shapes: tuple, platform: str, **options: Any
         return jax.jit(functools.partial(function), **options).lower(*shapes)
 
 
-def compile_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
-    """Compile what `lower_tuned` gives.
+def compile_tuned(
+    function: Callable, shapes: tuple, platform: str, *, effort: int = 3, **options: Any
+) -> Any:
+    """Compile what `lower_tuned` gives; on a CPU, with LLVM's optimisation level at `effort`.
 
     The CPU tuning leans on details of XLA, so a release that rejects it gets the plain program.
     """
     if platform == "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lower_tuned(function, shapes, platform, **options).compile(_CPU_OPTIONS)
+            settings = _CPU_OPTIONS | {"xla_backend_optimization_level": effort}
+            return lower_tuned(function, shapes, platform, **options).compile(settings)
         warnings.warn(
             f"JAX {jax.__version__} rejects jaxqec's CPU tuning; runs will be slower", stacklevel=1
         )

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from jaxqec.circuits import flip_probability
 from jaxqec.plot._style import COLOURS, GREY
@@ -25,7 +25,7 @@ def device(fit: "ModelFit") -> Figure:
     """Draw `ModelLearner.fit()`: the checks, the rates against the prior's, and any drift.
 
     A disc is a check, coloured by the errors in a round that no other check sees. A line has those
-    that two checks see. Checks stand at their coordinates, or in rows if they have none.
+    that two checks see. Checks stand at their coordinates, or in rows if those say too little.
     """
     panels = 2 + (len(fit.window_shots) > 1)
     figure = Figure(figsize=(1.5 + 4.8 * panels, 5), layout="constrained")
@@ -41,9 +41,11 @@ def device(fit: "ModelFit") -> Figure:
 def _places(fit: "ModelFit") -> np.ndarray:
     checks = fit._device.checks
     count = checks.check.max() + 1
-    if checks.positions is None:
+    places = None if checks.positions is None else checks.positions.astype(float).round(6)
+    # On a torus, the centres of many checks coincide.
+    if places is None or np.unique(places, axis=0, return_counts=True)[1].max() > 2:
         return np.column_stack(np.divmod(np.arange(count), math.ceil(count**0.5))[::-1])
-    places, seen = checks.positions.astype(float), defaultdict[tuple, int](int)
+    seen = defaultdict[tuple, int](int)
     for place in places:  # Checks of two types may share a place.
         seen[key := tuple(place)] += 1
         place += 0.3 * (seen[key] - 1)
@@ -113,6 +115,11 @@ def _draw_rates(ax: Axes, fit: "ModelFit") -> None:
     ax.plot(ends, ends, color=GREY, lw=1)
     name = "Uniform prior" if fit._device.was_noiseless else "Prior"
     ax.set(xscale="log", yscale="log", xlabel=f"{name} p", ylabel="Learned p", title="Mechanisms")
+    for axis in (ax.xaxis, ax.yaxis):  # Matplotlib's own labels collide on a short range.
+        if ends[1] < 100 * ends[0]:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5) if ends[1] < 10 * ends[0] else (1, 3)))
+            axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small", markerscale=2)
 
@@ -130,6 +137,8 @@ def _draw_drift(ax: Axes, fit: "ModelFit") -> None:
         label = f"check of D{np.argmax(check == own)}"
         ax.plot(times, steps[:, own], color=COLOURS[index], lw=1.8, label=label)
     ax.set(xlabel="Shot", ylabel="Detection rate (%)", title="Each check over time", ylim=(0, None))
+    ax.locator_params("x", nbins=4, integer=True)
+    ax.xaxis.set_major_formatter("{x:,.0f}")
     ax.grid(alpha=0.25)
     if len(named):
         ax.legend(fontsize="small")

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,8 @@ class Lanes:
     loop: Loop
     count: int
     capacity: int
+
+    effort: ClassVar[int] = 3  # The compiler's.
 
     def _each(self, function: Callable) -> Callable:
         return jax.vmap(function) if self.count > 1 else function
