@@ -27,6 +27,7 @@ EXPLANATIONS = slice(12, 12 + 4 * TERMS)
 BALANCE = slice(EXPLANATIONS.stop, EXPLANATIONS.stop + len(Y_SHARES))
 ROW = BALANCE.stop
 BLOCK_ROWS = 512
+_FRAME, _WIDE_FRAME = struct.Struct("9f"), struct.Struct("9d")
 _HEAD, _TAIL = struct.Struct(f"{EXPLANATIONS.start}f"), struct.Struct(f"{len(Y_SHARES)}f")
 
 _LEAST_SHARE = 1e-3  # So that a wrong estimate cannot explain its own counter-evidence away.
@@ -42,15 +43,15 @@ def lightest_terms(explanations: Explanations) -> np.ndarray:
 
 
 def one_row(
-    frame: np.ndarray,
+    frame: bytes,
     p: float,
     drift: float,
     exposure: float,
     terms: np.ndarray,
     balance: np.ndarray,
 ) -> bytes:
-    """Return one cycle's row, several times sooner than NumPy could fill it."""
-    head = _HEAD.pack(*frame.ravel().tolist(), math.log(p / (1 - p)), drift, exposure)
+    """Return one cycle's row, several times sooner than NumPy could fill it. `frame` is float64."""
+    head = _HEAD.pack(*_WIDE_FRAME.unpack(frame), math.log(p / (1 - p)), drift, exposure)
     return head + terms.tobytes() + _TAIL.pack(*balance.tolist())
 
 
@@ -91,8 +92,11 @@ class CompiledFilter:
             with own_settings(double=False):
                 shapes = shapes_of(arguments, _sharding())
                 self._programs[function.__name__] = compile_tuned(function, shapes, "cpu")
+        program = self._programs[function.__name__]
+        if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+            return program(*arguments)  # Entering a context would add a sixth to the latency.
         with jax.disable_jit(False):
-            return self._programs[function.__name__](*arguments)
+            return program(*arguments)
 
     def pack(self, parts: Any) -> Any:
         """Return the state made of (frame, (belief, words))."""
@@ -212,17 +216,17 @@ class CompiledFilter:
 
 
 def frame_of(state: np.ndarray) -> np.ndarray:
-    """Return the frame that a state has chosen, if it is a rotation."""
-    frame = state[:9].view(np.float32).astype(np.float64)
-    a, b, c, d, e, f, g, h, i = entries = frame.tolist()
+    """Return the frame that a state has chosen, read-only, if it is a rotation."""
+    a, b, c, d, e, f, g, h, i = entries = _FRAME.unpack_from(state.data)
+    frame = np.ndarray((3, 3), buffer=_WIDE_FRAME.pack(*entries))
     determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
     # Only a rotation has both this determinant and this norm.
     if not abs(determinant - 1) + abs(math.hypot(*entries) ** 2 - 3) < 1e-3:
         raise FloatingPointError(
-            f"the policy's frame, {frame.reshape(3, 3).tolist()}, is no rotation; the tracker "
+            f"the policy's frame, {frame.tolist()}, is no rotation; the tracker "
             "has not taken in these cycles"
         )
-    return frame.reshape(3, 3)
+    return frame
 
 
 def _key(words: Array, stream: int) -> Array:

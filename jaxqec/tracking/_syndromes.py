@@ -12,6 +12,7 @@ from jaxqec.codes import Code, pack, sums_by_weight
 _TABLE_WORDS = 800_000  # For each half of the syndrome: every error on up to 18 qubits.
 _MOST_SOLUTIONS = 2048  # For each half; the lightest are kept.
 _MOST_PAIRS = 200_000  # Of qubits, when reaching past the table.
+_MOST_PREPARED = 5000  # Syndromes. Each takes a fraction of a millisecond.
 _BRIEF_DEPTH = 4  # Errors beyond the lightest explanation. Each makes a term p times as likely.
 
 
@@ -64,6 +65,15 @@ class SyndromeModel:
         self._z_errors, self._x_errors = _Half(hx), _Half(hz)
         self.explain = functools.lru_cache(maxsize=2**15)(self._explain)
         self.explain_briefly = functools.lru_cache(maxsize=2**15)(self._explain_briefly)
+        x_fires, z_fires = np.hstack([0 * hx.T, hz.T]), np.hstack([hx.T, 0 * hz.T])
+        self._of_one_error = np.packbits(np.vstack([x_fires, z_fires, x_fires | z_fires]), axis=1)
+
+    def commonest(self) -> set[bytes]:
+        """Return the packed syndromes of one error, and of two if those are few."""
+        rows = self._of_one_error
+        if math.comb(len(rows), 2) <= _MOST_PREPARED:
+            rows = np.vstack([rows, *(row ^ rows for row in rows)])
+        return {row.tobytes() for row in rows if row.any()}
 
     def _solutions(self, packed: bytes) -> tuple[np.ndarray, np.ndarray]:
         fired = np.unpackbits(np.frombuffer(packed, np.uint8), count=self.width).view(bool)

@@ -72,6 +72,7 @@ class Tracker:
         self._frame = self._last_frame = _compiled.frame_of(self._state)
         self._cycles = self._updated_at = 0
         self._terms = functools.lru_cache(maxsize=2**14)(self._lightest_terms)
+        self._is_prepared = False
 
     @property
     def cycles(self) -> int:
@@ -138,7 +139,7 @@ class Tracker:
             counter_rotation: The one that was in force in all these cycles, if not the tracker's.
         """
         bits = checked_bits(syndromes, self._code, self._model.width)
-        used = self._frame if frames is None else np.asarray(frames, np.float64)
+        used = self._frame if frames is None else np.array(frames, np.float64)
         if frames is not None:
             check_rotations("each frame", used)
             if used.shape[:-2] not in ((), bits.shape[:-1]):
@@ -149,6 +150,10 @@ class Tracker:
         if counter_rotation is not None:
             self._use_counter_rotation(counter_rotation)
         if bits.ndim == 1:
+            if not self._is_prepared:  # A control loop cannot wait for a new syndrome's terms.
+                for syndrome in self._model.commonest():
+                    self._terms(syndrome)
+                self._is_prepared = True
             self._take_cycle(np.packbits(bits).tobytes(), used)
             return
         before = self._cycles
@@ -210,18 +215,17 @@ class Tracker:
         return _compiled.lightest_terms(explanations) if len(explanations.log_ways) else None
 
     def _take_cycle(self, syndrome: bytes, frame: np.ndarray) -> None:
-        likelihood, cycles = self._likelihood, self._cycles + 1
+        likelihood, cycles, frame_bytes = self._likelihood, self._cycles + 1, frame.tobytes()
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
             p = rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n)
             waited = cycles - self._updated_at
             drift, exposure = waited * (self._estimator.drift or 0), waited * self._code.n
-            row = _compiled.one_row(frame, p, drift, exposure, terms, self._balance(p))
+            row = _compiled.one_row(frame_bytes, p, drift, exposure, terms, self._balance(p))
             state = self._filter.take_one(self._state, row)
             self._frame, self._state, self._updated_at = _compiled.frame_of(state), state, cycles
-        frame_bytes = frame.tobytes()
         likelihood.add(frame_bytes, syndrome)
         self._statistics.add_cycle(syndrome, frame_bytes)
-        self._cycles, self._last_frame = cycles, frame.copy()
+        self._cycles, self._last_frame = cycles, frame
         likelihood.fold_if_full()
 
     def _take_block(self, syndromes: np.ndarray, frames: np.ndarray) -> None:

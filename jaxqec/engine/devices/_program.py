@@ -20,7 +20,8 @@ from jaxqec.engine.devices._vector_lanes import VectorLanes
 from jaxqec.engine.loops import Outcome, Plan
 
 _CPU_CACHE_BYTES = 2**18
-_VECTOR_LANES, _CPU_LANES, _ACCELERATOR_LANES = 32, 256, 4096
+_CPU_LANES, _ACCELERATOR_LANES = 256, 4096
+_VECTOR_LANES, _VECTOR_CAPACITY = 32, 8192  # A smaller batch would end too soon to be worth a file.
 _COPIES = 6  # Of a lane's state, that a step may hold at once.
 _SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
 
@@ -70,7 +71,7 @@ def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None =
     kind: Callable[..., Lanes] = Lockstep if plan.lockstep else Lanes
     loop, most = plan.loop, plan.most_cpu_lanes
     if count is None and platform == "cpu" and plan.in_vectors:
-        kind, count = VectorLanes, _VECTOR_LANES
+        return VectorLanes(loop, _VECTOR_LANES, _VECTOR_CAPACITY)
     if count is None and platform == "cpu" and plan.compact is not None:
         kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
     if count is None:
