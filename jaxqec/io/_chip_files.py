@@ -80,6 +80,16 @@ def _from_properties(path: PathLike, document: dict[str, Any]) -> dict[int, Qubi
     return chip
 
 
+def _qubit_number(row: _Row) -> int:
+    """Read `3`, `Q3`, `3.0`, or `3.000e+00` as `numpy.savetxt` writes it."""
+    label = re.fullmatch(
+        r"(?:q|qubit)?[ _]?(\d+(?:[.,]0+|(?:[.,]\d+)?e\+?0?\d)?)", row.qubit.lower()
+    )
+    if label is None or not (value := float(label[1].replace(",", "."))).is_integer():
+        raise ValueError(f"{row.place}: the qubit must be a whole number, but is {row.qubit!r}")
+    return int(value)
+
+
 def _from_table(path: PathLike) -> dict[int, Qubit]:
     rows, units = _read_rows(path)
     mark = _decimal_mark([row for row in rows if not row.fault])
@@ -87,10 +97,8 @@ def _from_table(path: PathLike) -> dict[int, Qubit]:
         rows[0] = rows[0]._replace(qubit="0")  # Some exports leave a zero blank.
     chip: dict[int, Qubit] = {}
     for row in rows:
-        label = re.fullmatch(r"(?:q|qubit)?[ _]?(\d+)(?:[.,]0+)?", row.qubit.lower())
-        if label is None:
-            raise ValueError(f"{row.place}: the qubit must be a number, but is {row.qubit!r}")
-        number, place = int(label[1]), f"{row.place} (qubit {label[1]})"
+        number = _qubit_number(row)
+        place = f"{row.place} (qubit {number})"
         try:
             if row.fault or number in chip:
                 raise ValueError(f"{place}: {row.fault or 'this qubit has a second row'}")

@@ -18,6 +18,10 @@ import jaxqec as jq
             "sep=\t\nT2_NS\tnote\tQUBIT\tt1_ms\n8e4\ta, b\tQ0\t1.2005\n300250\t\tQ1\t0.25\n",
             "utf-16",
         ),
+        (
+            "# qubit,t1_us,t2_us\n0.00e+00,1.2005e+03,8.0e+01\n1.00e+00,2.5e+02,3.0025e+02\n",
+            "ascii",
+        ),
         ('"qubit","t1_us","t2_us",\n0,"1,200.5", 80 ,\n1,250,300.25,', "utf-8-sig"),
     ],
 )
@@ -37,6 +41,7 @@ def test_calibration_as_spreadsheets_save_it(tmp_path, content, encoding):
         ("qubit,t1_us,t2_us\n0,100,50\n0,100,50\n", "second row"),
         ("qubit,t1_us,t2_us\n0,100,5,50,5\n", "decimal comma"),
         ("qubit;t1_us;t2_us\n0;1,234;50\n", "decimal or a thousands"),
+        ("qubit,t1_us,t2_us\n1.5e+00,100,50\n", "whole number"),
         ("qubit,t1,t2\n0,100,50\n", "names no unit"),
         ("qubit,t1_us\n0,100\n", "0 T2 columns"),
     ],
