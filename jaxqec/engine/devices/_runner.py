@@ -21,7 +21,7 @@ from jaxqec.engine.devices._program import Program, fit_lanes, memory_bytes
 from jaxqec.engine.loops import CENSORED, Outcome, Plan
 from jaxqec.results import GROUPS, Batch
 
-_SECONDS_PER_BATCH, _SECONDS_PER_PIECE = 3.0, 0.05
+_SECONDS_PER_BATCH, _SECONDS_PER_PIECE = 3.0, 0.1
 _WORKERS_PER_BATCH = 4  # Where each has one lane. They share its pieces, so they finish together.
 
 
