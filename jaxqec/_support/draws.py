@@ -73,13 +73,13 @@ def _words_for(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
 
 
 def uniform_pairs(key: Array, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-    """Return two arrays of uniform draws from the open interval (0, 1)."""
+    """Return `uniforms`, and as many more that cost nothing."""
     left, right = (_first(to_unit(words), shape) for words in _words_for(key, shape))
     return left, right
 
 
 def uniforms(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Return the first of those."""
+    """Return uniform draws from the open interval (0, 1)."""
     return uniform_pairs(key, shape)[0]
 
 

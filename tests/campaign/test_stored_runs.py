@@ -99,11 +99,32 @@ def test_a_second_process_is_refused(tmp_path):
     assert second.returncode == 2 and "another run" in second.stderr and not shards(tmp_path)
 
 
+WATCH_DEVICES = """
+import sys
+from jaxqec.cli import main
+from jaxqec.engine.devices._program import Program
+
+run, used = Program.run, set()
+Program.run = lambda self, *arguments: used.add(self.device.id) or run(self, *arguments)
+assert main(sys.argv[1:]) == 0
+print(sorted(used))
+"""
+
+
 @pytest.mark.slow
 def test_four_devices(tmp_path, undisturbed):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    subprocess.run([*COMMAND, "--trials", "500", "--out", tmp_path], env=environment, check=True)
-    assert len(shards(tmp_path)) == 4
+    command = [
+        sys.executable,
+        "-c",
+        WATCH_DEVICES,
+        *COMMAND[3:],
+        "--trials",
+        "500",
+        "--out",
+        tmp_path,
+    ]
+    assert subprocess.check_output(command, env=environment, text=True).endswith("[0, 1, 2, 3]\n")
     assert_same_trials(jq.load_results(tmp_path)[0], undisturbed)
 
 
