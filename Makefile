@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 SIZE ?= reduced
+OUT ?= experiments/output
 BIN := $(VENV)/bin
 
 .PHONY: demo test test-slow test-all lint docs paper bench
@@ -26,8 +27,8 @@ lint: $(VENV)/has-lint
 docs: $(VENV)/has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
-paper: $(VENV)/has-core
-	$(BIN)/python experiments/run_all.py --size $(SIZE)
+paper: $(VENV)/has-ldpc
+	$(BIN)/python experiments/run_all.py --size $(SIZE) --out $(OUT)
 
 bench: $(VENV)/has-test
 	$(BIN)/python profiling/benchmark.py

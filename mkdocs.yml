@@ -50,6 +50,7 @@ nav:
       - codes-and-data.md
       - memory.md
       - learning.md
+      - records.md
       - closed-loop.md
       - choosing.md
       - analysis.md

@@ -3,6 +3,8 @@
 import numpy as np
 import stim
 
+import jaxqec as jq
+
 
 def generated(name="surface_code:rotated_memory_z", distance=3, rounds=4, p=0.004):
     return stim.Circuit.generated(
@@ -31,6 +33,34 @@ def scaled(circuit, factors):
 
 def uneven(circuit, seed):
     return scaled(circuit, np.random.default_rng(seed).lognormal(0, 0.5, circuit.num_qubits))
+
+
+def off_by_error(model, width, seed):
+    """Multiply each error's probability by a log-normal factor of its own."""
+    rng, result = np.random.default_rng(seed), stim.DetectorErrorModel()
+    for error in model.flattened():
+        if error.type == "error":
+            p = error.args_copy()[0] * rng.lognormal(0, width)
+            result.append("error", p, error.targets_copy())
+    return result
+
+
+def learned(events, prior, **options):
+    learner = jq.ModelLearner(prior, **options)
+    learner.update(events)
+    return learner
+
+
+def scores(fit, model):
+    truth = mechanisms(model)
+    return (fit.p - [truth.get(x, 0) for x in fit.mechanisms]) / fit.p_se
+
+
+def failures(model, events, flips):
+    from pymatching import Matching
+
+    matching = Matching.from_detector_error_model(model, enable_correlations=True)
+    return (matching.decode_batch(events, enable_correlations=True) != flips).sum()
 
 
 def mechanisms(model):
@@ -73,3 +103,49 @@ def memory_shots(code, errors, frames, readout_error, rounds, shots, rng):
     logical_x, logical_z = code.logicals
     observables = np.hstack([z[:, -1] @ logical_x.T, x[:, -1] @ logical_z.T]) % 2 == 1
     return (results[:, 1:] ^ results[:, :-1]).reshape(shots, -1), observables
+
+
+def never_reset(distance, rounds, p):
+    """Return a repetition code whose check qubits, the odd ones, are never reset."""
+    n, checks = 2 * distance - 1, distance - 1
+    data, odd = range(0, n, 2), range(1, n, 2)
+    circuit = stim.Circuit()
+    circuit.append("R", range(n))
+    for turn in range(rounds):
+        circuit.append("X_ERROR", data, p)
+        for side in (-1, 1):
+            pairs = [x for q in odd for x in (q + side, q)]
+            circuit.append("CX", pairs)
+            circuit.append("DEPOLARIZE2", pairs, p)
+        circuit.append("M", odd, p)
+        for back in range(-checks, 0):
+            times = (back, back - 2 * checks)[: 1 + (turn > 1)]
+            circuit.append("DETECTOR", map(stim.target_rec, times))
+    circuit.append("M", data, p)
+    for x in range(checks):
+        backs = (x - distance, x + 1 - distance, x - distance - checks, x - distance - 2 * checks)
+        circuit.append("DETECTOR", map(stim.target_rec, backs))
+    circuit.append("OBSERVABLE_INCLUDE", [stim.target_rec(-1)], 0)
+    return circuit
+
+
+def leaky_shots(circuit, distance, shots, leak, seed=0):
+    """Sample `never_reset`, in which a leaked qubit scrambles its neighbours for some rounds."""
+    rng, checks = np.random.default_rng(seed), distance - 1
+
+    def chance(p, width):
+        return rng.random((shots, width)) < p
+
+    leaked, data, held = chance(0, distance + checks), chance(0, distance), chance(0, checks)
+    results = []
+    for _ in range((circuit.num_measurements - distance) // checks):
+        leaked = np.where(leaked, chance(0.85, distance + checks), chance(leak, distance + checks))
+        of_data, of_checks = np.hsplit(leaked, [distance])
+        data ^= of_data & chance(0.5, distance)
+        held ^= data[:, 1:] ^ data[:, :-1]
+        held ^= (of_data[:, 1:] | of_data[:, :-1]) & chance(0.5, checks)
+        results.append(held ^ (of_checks & chance(0.5, checks)))
+    extra = circuit.compile_m2d_converter().convert(
+        measurements=np.hstack([*results, data]), separate_observables=True
+    )
+    return [x ^ y for x, y in zip(sample(circuit, shots, seed), extra, strict=True)]

@@ -1,13 +1,12 @@
 """Compiler settings for CPUs, which apply to jaxqec's own programs only."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-from jax.experimental.xla_metadata import set_xla_metadata
+import jaxlib
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -17,6 +16,11 @@ T = TypeVar("T")
 # a traced function.
 _ANY, _CPU, _KERNEL, _LANES = range(4)
 _target = jax.make_user_context(default_value=_ANY)
+
+# XLA's private switches may abort the process or change a result on any release. These have
+# passed `profiling/check_releases.py`, and all others take the plain path.
+KNOWN_RELEASES = {"0.10.1", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.0.1", "0.12.1"}
+_WITH_SLOW_KERNELS = {"0.11.1"}  # They rewrite a whole array to change one entry.
 
 _DISABLED_CPU_PASSES = (
     "cpu-parallel-task-assigner",  # Each core runs its own lanes.
@@ -32,27 +36,47 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
+def is_known_release() -> bool:
+    """Tell whether the private sides of JAX and XLA are known to work as jaxqec expects."""
+    return {jax.__version__, jaxlib.__version__} <= KNOWN_RELEASES
+
+
+def is_tuned(platform: str) -> bool:
+    """Tell whether programs for this kind of device get the CPU's tuning."""
+    return platform == "cpu" and is_known_release() and jaxlib.__version__ not in _WITH_SLOW_KERNELS
+
+
 def lower_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
     """Lower `function` for arguments of these `shapes`, with `jax.jit`'s `options`."""
-    with _target(_CPU if platform == "cpu" else _ANY):
+    with _target(_CPU if is_tuned(platform) else _ANY):
         return jax.jit(functools.partial(function), **options).lower(*shapes)
 
 
 def compile_tuned(
     function: Callable, shapes: tuple, platform: str, *, effort: int = 3, **options: Any
 ) -> Any:
-    """Compile what `lower_tuned` gives; on a CPU, with LLVM's optimisation level at `effort`.
-
-    The CPU tuning leans on details of XLA, so a release that rejects it gets the plain program.
-    """
+    """Compile what `lower_tuned` gives; if it is tuned, with LLVM's optimisation at `effort`."""
+    lowered = lower_tuned(function, shapes, platform, **options)
+    if is_tuned(platform):
+        return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": effort})
     if platform == "cpu":
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            settings = _CPU_OPTIONS | {"xla_backend_optimization_level": effort}
-            return lower_tuned(function, shapes, platform, **options).compile(settings)
-        warnings.warn(
-            f"JAX {jax.__version__} rejects jaxqec's CPU tuning; runs will be slower", stacklevel=1
-        )
-    return lower_tuned(function, shapes, "any", **options).compile()
+        _note_plain_path(jax.__version__)
+    return lowered.compile()
+
+
+@functools.cache
+def _note_plain_path(release: str) -> None:
+    warnings.warn(
+        f"jaxqec's CPU tuning is not known to suit JAX {release}, so it takes the plain path, "
+        f"which is slower. It suits {', '.join(sorted(KNOWN_RELEASES - _WITH_SLOW_KERNELS))}",
+        stacklevel=1,
+    )
+
+
+def _with_metadata(value: T, **metadata: str) -> T:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(value, **metadata)
 
 
 def in_one_kernel() -> bool:
@@ -71,9 +95,9 @@ def materialise(values: T) -> T:
 
 
 def _store(values: T) -> T:
-    if in_one_kernel() and jax.__version_info__ < (0, 12):
+    if in_one_kernel() and jax.__version_info__ < (0, 12, 1):
         # These cannot compile a barrier into a single kernel, but nothing fuses through a call.
-        return jax.tree.map(lambda x: set_xla_metadata(_same(x), inlineable="false"), values)
+        return jax.tree.map(lambda x: _with_metadata(_same(x), inlineable="false"), values)
     return jax.lax.optimization_barrier(values)
 
 
@@ -130,9 +154,7 @@ def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
             operands = [
                 jax.lax.optimization_barrier(x) if x.size > 64 else x for x in traced.consts
             ]
-            called = set_xla_metadata(
-                kernel(operands), xla_cpu_small_call="true", inlineable="false"
-            )
+            called = _with_metadata(kernel(operands), xla_cpu_small_call="true", inlineable="false")
         return jax.tree.unflatten(jax.tree.structure(shapes), materialise(called)[0])
 
     return wrapper

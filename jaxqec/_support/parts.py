@@ -1,4 +1,4 @@
-"""The built-in noise models, estimators, policies and decoders, a line for each.
+"""The built-in noise models, estimators, policies, decoders and record formats, a line for each.
 
 A line gives a part its name on the command line and in stored files. Classes are loaded when
 they are asked for, so that `--help` need not wait for JAX.
@@ -26,6 +26,16 @@ _PARTS = (
     ("decoder", "ml", "decoders._ml:MaximumLikelihood"),
     ("decoder", "matching", "decoders._matching:Matching"),
     ("decoder", "bposd", "decoders._bposd:BpOsd"),
+    ("record format", "01", "io.records._stim_formats:read_01"),
+    ("record format", "b8", "io.records._stim_formats:read_b8"),
+    ("record format", "r8", "io.records._stim_formats:read_r8"),
+    ("record format", "ptb64", "io.records._stim_formats:read_ptb64"),
+    ("record format", "hits", "io.records._stim_formats:read_hits"),
+    ("record format", "dets", "io.records._stim_formats:read_dets"),
+    ("record format", "csv", "io.records._csv:read_csv"),
+    ("record format", "npy", "io.records._numpy:read_npy"),
+    ("record format", "npz", "io.records._numpy:read_npz"),
+    ("record format", "qiskit", "io.records._qiskit:read_qiskit"),
 )
 
 
@@ -35,7 +45,7 @@ def names(kind: str) -> list[str]:
 
 
 def load(kind: str, name: str) -> Any:
-    """Return the first class with this name."""
+    """Return the first class or reader with this name."""
     path = next(path for *key, path in _PARTS if key == [kind, name])
     return pkgutil.resolve_name(f"jaxqec.{path}")
 

@@ -34,8 +34,13 @@ def array_library(*values: Any) -> ModuleType:
 
 @contextlib.contextmanager
 def own_settings(double: bool) -> Iterator[None]:
-    """In this thread, set aside the user's JAX settings that would change or break a result."""
+    """In this thread, set aside the user's JAX settings that would change or break a result.
+
+    Double precision stays off a TPU, which emulates it and takes minutes to compile it.
+    """
+    on_host = double and jax.default_backend() == "tpu"
     with (
+        jax.default_device("cpu") if on_host else contextlib.nullcontext(),
         jax.enable_x64(double),
         jax.disable_jit(False),
         jax.threefry_partitionable(True),

@@ -91,18 +91,19 @@ def keep_programs(directory: Path | None) -> None:
     """Make JAX keep this process's programs there, unless the user has set up JAX's own cache."""
     import jax
 
+    from jaxqec._support.compiling import is_known_release
+
     global _in_use
-    if directory is None or jax.config.values["jax_compilation_cache_dir"]:
+    if directory is None or not is_known_release():
         return
-    with contextlib.suppress(ImportError):
+    if not jax.config.values["jax_compilation_cache_dir"]:
         from jax._src import compilation_cache
 
         hook: Any = compilation_cache
-        if hasattr(hook, "get_file_cache"):
-            hook.get_file_cache = lambda path: (ProgramCache(directory), path)
-            jax.config.update("jax_compilation_cache_dir", str(directory))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-            _in_use = directory
+        hook.get_file_cache = lambda path: (ProgramCache(directory), path)
+        jax.config.update("jax_compilation_cache_dir", str(directory))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        _in_use = directory
 
 
 def directory_in_use() -> Path | None:

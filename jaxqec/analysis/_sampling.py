@@ -30,16 +30,18 @@ class SampledRate:
     """The share of shots in which a decoder mispredicted any logical operator.
 
     Attributes:
-        shots: The number of shots.
+        shots: The number of shots, without those that the decoder discarded.
         failures: How many of them failed.
         seconds: The time that they took.
         target_error: The relative standard error that was aimed at, if any.
+        discards: The shots that a sinter decoder discarded.
     """
 
     shots: int
     failures: int
     seconds: float = dataclasses.field(compare=False)
     target_error: float | None = None
+    discards: int = 0
 
     @property
     def p_fail(self) -> float:
@@ -63,14 +65,19 @@ class SampledRate:
     @property
     def notes(self) -> list[str]:
         """What a reader must know before quoting these figures."""
+        notes = []
         if self.failures < _FEW_FAILURES:
-            return [
+            notes.append(
                 f"{self.failures or 'none'} of {self.shots:,} shots failed, so quote the 95% "
                 "interval, {:.2g} to {:.2g}; more shots would narrow it".format(*self.interval)
-            ]
-        if self.target_error and self.p_fail_se > self.target_error * self.p_fail:
-            return [f"the shots ran out before the relative error fell to {self.target_error:g}"]
-        return []
+            )
+        elif self.target_error and self.p_fail_se > self.target_error * self.p_fail:
+            notes.append(
+                f"the shots ran out before the relative error fell to {self.target_error:g}"
+            )
+        if self.discards:
+            notes.append(f"the decoder discarded {self.discards:,} more shots, which do not count")
+        return notes
 
     def __str__(self) -> str:
         if self.failures < _FEW_FAILURES:
@@ -109,17 +116,21 @@ def sample(
     label: str | None,
 ) -> SampledRate:
     """Sample until the budget is met, and show progress under `label` if there is one."""
-    began, shots, failures, target = time.perf_counter(), 0, 0, budget.target_error
+    began, target = time.perf_counter(), budget.target_error
+    shots = failures = discards = 0
     with progress_reporter(label or "", budget.shots, label is not None, "shots") as report:
-        for size, failed in pool.failures(memory, decoder, budget.shots, seed, target is None):
-            shots, failures, needed = shots + size, failures + failed, budget.shots
+        for batch in pool.failures(memory, decoder, budget.shots, seed, target is None):
+            shots, failures, needed = shots + batch.shots, failures + batch.failures, budget.shots
+            discards += batch.discards
             if target and failures:
-                enough = max((1 - failures / shots) / target**2, _FEW_FAILURES)
+                enough = max((1 - failures / (shots - discards)) / target**2, _FEW_FAILURES)
                 needed = min(needed, math.ceil(shots * enough / failures))
-            report(size, max(needed, shots))
+            report(batch.shots, max(needed, shots))
             if shots >= needed:
                 break
-    return SampledRate(shots, failures, time.perf_counter() - began, target)
+    if discards == shots:
+        raise ValueError(f"the {decoder.name} decoder discarded all {shots:,} shots")
+    return SampledRate(shots - discards, failures, time.perf_counter() - began, target, discards)
 
 
 def memory_circuit(

@@ -4,8 +4,8 @@ import contextlib
 import math
 import time
 import warnings
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -22,10 +22,13 @@ def _self_contained_task() -> Callable:
 
     def jaxqec(versions: dict[str, str], call: bytes) -> Any:
         import importlib
+        import os
         import pickle
 
         from distributed import get_worker
 
+        # JAX would reserve 75% of every GPU that it sees, and leave none for a second worker.
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
         for name, wanted in versions.items():
             try:
                 found = f"{name} {importlib.import_module(name).__version__}"
@@ -62,6 +65,18 @@ def _explained() -> Iterator[None]:
         ) from error
 
 
+def warn_of_shared_gpus(claims: Sequence[_worker.GpuClaim | None]) -> None:
+    """Warn if several processes on one machine see the same GPUs."""
+    seen = Counter((x.host, x.visible) for x in set(claims) if x is not None)
+    for (host, _), workers in seen.most_common(1):
+        if workers > 1:
+            warnings.warn(
+                f"{workers} Dask workers on {host} share its GPUs, and may run out of memory; "
+                "start one for each GPU, each with its own CUDA_VISIBLE_DEVICES",
+                stacklevel=1,
+            )
+
+
 class ClusterRunner:
     """The counterpart of `Runner` for a `distributed.Client`. Dask reruns a lost batch."""
 
@@ -74,11 +89,14 @@ class ClusterRunner:
         with _explained():
             while not self._threads():
                 time.sleep(_SECONDS_PER_COUNT)
-            warming = [
-                self._submit(work.warm_up, workers=[worker], allow_other_workers=True)
-                for worker in self._threads()
-            ]
-            self._sizes = min(client.gather(warming), key=lambda sizes: sizes[1])
+            # Dask never reruns a task that was meant for a worker which it has lost.
+            warming, done = {self._submit(_worker.warm_up, work) for _ in self._threads()}, []
+            while warming:
+                done += (ready := self._wait(warming))
+                warming -= set(ready)
+            sizes, gpus = zip(*(future.result() for future in done), strict=True)
+        self._sizes = min(sizes, key=lambda sizes: sizes[1])
+        warn_of_shared_gpus(gpus)
 
     @property
     def workers(self) -> int:
@@ -95,11 +113,20 @@ class ClusterRunner:
                 warnings.warn("the cluster has no workers now; waiting for one", stacklevel=1)
         return self._counted[1]
 
-    def _submit(self, function: Callable, *arguments: Any, **options: Any) -> Any:
+    def _wait(self, futures: Collection) -> list:
+        """Return those that are done, after waiting briefly for one."""
+        from distributed import wait
+
+        with contextlib.suppress(TimeoutError), self._client.as_current():
+            wait(list(futures), _SECONDS_PER_COUNT, "FIRST_COMPLETED")
+        self._threads()
+        return [future for future in futures if future.done()]
+
+    def _submit(self, function: Callable, *arguments: Any) -> Any:
         import cloudpickle
 
         call = cloudpickle.dumps((function, (self._problem, *arguments)))
-        return self._client.submit(self._task, self._versions, call, pure=False, **options)
+        return self._client.submit(self._task, self._versions, call, pure=False)
 
     def run(
         self, seed: int, spans: Sequence[range], report: Callable[[int], None]
@@ -108,8 +135,6 @@ class ClusterRunner:
 
         Batches are cut as they are needed, so workers that join late get their share.
         """
-        from distributed import wait
-
         waiting, last = deque(spans), time.perf_counter()
         pending: dict[Any, range] = {}
         try:
@@ -118,10 +143,7 @@ class ClusterRunner:
                     while waiting and len(pending) < _BATCHES_PER_THREAD * self.workers:
                         span = self._cut(waiting)
                         pending[self._submit(_worker.run_batch, self._work, seed, span)] = span
-                    with contextlib.suppress(TimeoutError), self._client.as_current():
-                        wait(list(pending), _SECONDS_PER_COUNT, "FIRST_COMPLETED")
-                    self._threads()
-                    for future in [future for future in pending if future.done()]:
+                    for future in self._wait(pending):
                         span, returned = pending.pop(future), future.result()
                         if returned is None:  # Dask cancelled it, and then wanted it after all.
                             waiting.appendleft(span)

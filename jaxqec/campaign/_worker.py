@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+import os
+import platform
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -82,6 +84,20 @@ class Work(NamedTuple):
 
 
 TRIALS, MEMORY = Work(_warm_up, _batch, False), Work(_warm_up_memory, _memory_batch, True)
+
+
+class GpuClaim(NamedTuple):
+    """Which of a machine's GPUs a process uses."""
+
+    host: str
+    visible: str | None
+    process: int
+
+
+def warm_up(problem: Any, work: Work) -> tuple[tuple[int, int], GpuClaim | None]:
+    """Compile. Return the sizes for a batch, and this worker's GPUs if it has any."""
+    claim = GpuClaim(platform.node(), os.environ.get("CUDA_VISIBLE_DEVICES"), os.getpid())
+    return work.warm_up(problem), claim if jax.default_backend() == "gpu" else None
 
 
 def run_batch(

@@ -1,5 +1,6 @@
 """Decompositions that suit correlated matching."""
 
+from collections import Counter, defaultdict
 from itertools import combinations
 from typing import Any
 
@@ -30,6 +31,28 @@ def with_fewest_parts(model: Any) -> Any:
     return stim.DetectorErrorModel(
         "\n".join([*rewritten, *(x for x in lines if not x.startswith("error"))])
     )
+
+
+def with_likeliest_edges_first(model: Any) -> Any:
+    """Return the same noise, led by the likeliest observables of each edge that has a choice.
+
+    PyMatching adds up parallel edges, and keeps the observables of the first.
+    """
+    import stim
+
+    weights: dict[str, float] = defaultdict(float)
+    for _, _, p, targets in error_lines(str(model.flattened()).split("\n")):
+        for part in targets.split("^"):
+            weights[part.strip()] += p
+    edges: dict[tuple[int, ...], Any] = defaultdict(Counter)
+    for text, p in weights.items():
+        edges[flipped(text)][flipped(text, "L")] += p
+    leading = [
+        f"error(1e-300) {_text((detectors, effects.most_common(1)[0][0]))}"
+        for detectors, effects in edges.items()
+        if detectors and len(effects) > 1
+    ]
+    return stim.DetectorErrorModel("\n".join(leading)) + model if leading else model
 
 
 def _part(targets: str) -> Part:

@@ -45,11 +45,12 @@ def describe_device(prior: Any) -> Device:
             raise ValueError(
                 f"a circuit is limited to {MAX_TARGETS:,} targets, but has {targets:,} in a shot"
             )
-        if was_noiseless := not (prior := _model_of(circuit)).num_errors:
+        prior = _model_of(circuit)
+        if was_noiseless := prior.num_errors == _count_gauges(circuit):
             circuit = with_uniform_noise(circuit.without_noise())
             prior = with_fewest_parts(_model_of(circuit))
     model = ErrorModel(prior)
-    if not model.mechanisms:
+    if model.is_gauge.all():
         raise ValueError("no error of the model fires a detector, so there is nothing to learn")
     checks = find_checks(model, prior.get_detector_coordinates(), circuit)
     sites = _checks_as_sites(model, checks) if circuit is None else find_sites(circuit, model)
@@ -71,6 +72,15 @@ def _model_of(circuit: Any) -> Any:
     except (ValueError, IndexError) as error:
         reason = str(error).split("\n")[0]
         raise ValueError(f"Stim cannot make an error model of the circuit. {reason}") from None
+
+
+def _count_gauges(circuit: Any) -> int:
+    """Detectors may be random together, as a gauge makes them. One alone is a slip."""
+    gauges = _model_of(circuit.without_noise())
+    for fired in ErrorModel(gauges).mechanisms:
+        if len(fired) == 1:
+            raise ValueError(f"the circuit's detector D{fired[0]} is non-deterministic")
+    return gauges.num_errors
 
 
 def _checks_as_sites(model: ErrorModel, checks: Checks) -> Sites:

@@ -9,6 +9,8 @@ import numpy as np
 MAX_DETECTORS = 50_000
 MAX_ERRORS = 1_000_000
 
+LENIENT = {"approximate_disjoint_errors": True, "allow_gauge_detectors": True}
+
 _ERROR = re.compile(r"error(?:\[(.*?)\])?\((.*?)\)(.*)")
 
 
@@ -35,9 +37,9 @@ def check_size(detectors: int, errors: int = 0) -> None:
 def model_of(circuit: Any) -> Any:
     """Return Stim's model of a circuit, decomposed for matching if it can be."""
     try:
-        return circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+        return circuit.detector_error_model(decompose_errors=True, **LENIENT)
     except ValueError:
-        return circuit.detector_error_model(approximate_disjoint_errors=True)
+        return circuit.detector_error_model(**LENIENT)
 
 
 def error_lines(lines: list[str]) -> Iterator[tuple[int, str | None, float, str]]:
@@ -80,6 +82,7 @@ class ErrorModel:
         attenuations: Each one's, summed over its errors.
         effects: For each one, the attenuation of each set of observables that it may flip.
         unseen: The observables of the errors that fire no detector.
+        is_gauge: For each one, whether it is a coin flip, as Stim writes a gauge's value.
         is_graph: Whether every error is decomposed into parts of one or two detectors.
     """
 
@@ -101,20 +104,22 @@ class ErrorModel:
             self._errors, self._rows.tolist(), self._parts.tolist(), strict=True
         ):
             effect = flipped(targets, "L")
+            if self.is_graph and (row >= 0 or "^" in targets):
+                self.is_graph = all(0 < x.count("D") <= 2 for x in targets.split("^"))
             if row < 0:
                 self.unseen.update(effect)
                 continue
             if p > 0.5:
                 raise ValueError(f"the error{targets} has probability {p:g}; the limit is 0.5")
             self.effects[row][effect] = self.effects[row].get(effect, 0.0) + part
-            self.is_graph = self.is_graph and all(x.count("D") <= 2 for x in targets.split("^"))
         self.attenuations = np.array([sum(x.values()) for x in self.effects])
+        self.is_gauge = self.attenuations >= attenuation(0.5)
 
     def with_attenuations(self, attenuations: np.ndarray) -> Any:
         """Return Stim's model. The errors of a mechanism keep their proportions."""
         import stim
 
-        lines, seen = list(self._lines), self._rows >= 0
+        lines, seen = list(self._lines), (self._rows >= 0) & ~self.is_gauge[self._rows]
         scaled = flip_probability(self._parts * (attenuations / self.attenuations)[self._rows])
         for error in np.flatnonzero(seen).tolist():
             index, tag, _, targets = self._errors[error]

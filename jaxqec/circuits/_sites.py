@@ -5,8 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits._error_model import ErrorModel, attenuation, error_lines, flipped, membership
-from jaxqec.circuits._uniform import qubits_of
+from jaxqec.circuits._error_model import (
+    LENIENT,
+    ErrorModel,
+    attenuation,
+    error_lines,
+    flipped,
+    membership,
+)
+from jaxqec.circuits._uniform import qubits_of, written_groups
 
 
 class Sites(NamedTuple):
@@ -31,7 +38,7 @@ def find_sites(circuit: Any, model: ErrorModel) -> Sites:
 
     sites: dict[tuple[str, tuple[int, ...]], int] = {}
     tagged = stim.Circuit("\n".join(_tagged_lines(circuit, sites)))
-    lines = str(tagged.detector_error_model(approximate_disjoint_errors=True).flattened())
+    lines = str(tagged.detector_error_model(**LENIENT).flattened())
     found = [
         (model.index.get(flipped(targets), -1), int(tag), p)
         for _, tag, p, targets in error_lines(lines.split("\n"))
@@ -60,17 +67,7 @@ def _tagged_lines(circuit: Any, sites: dict) -> Iterator[str]:
         if not (strengths and (gate.is_noisy_gate or gate.produces_measurements)):
             yield str(step)
             continue
-        # A group of targets lacks the stars between a product's factors.
-        words = (
-            str(stim.CircuitInstruction(step.name, step.targets_copy())).split()[1:]
-            if step.name == "MPP"
-            else []
-        )
-        for index, group in enumerate(step.target_groups()):
-            site = sites.setdefault(
-                (f"{step.name} {step.tag}", tuple(sorted(qubits_of(group)))), len(sites)
-            )
-            if words:
-                yield f"MPP[{site}]({strengths[0]}) {words[index]}"
-            else:
-                yield str(stim.CircuitInstruction(step.name, group, strengths, tag=str(site)))
+        for group in written_groups(step):
+            key = (f"{step.name} {step.tag}", tuple(sorted(qubits_of(group))))
+            site = sites.setdefault(key, len(sites))
+            yield str(stim.CircuitInstruction(step.name, group, strengths, tag=str(site)))

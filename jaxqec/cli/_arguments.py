@@ -96,20 +96,32 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_record(add: Any) -> None:
-    formats = ("01", "b8", "r8", "ptb64", "hits", "dets", "csv")
-    add("--format", choices=formats, help="of the record (default: the file's suffix)")
+    formats = parts.names("record format")
+    add("--format", choices=formats, help="of the record (default: its suffix, before any .gz)")
+    add(
+        "--bit-order",
+        choices=("little", "big"),
+        default="little",
+        help="big reverses the bits of each packed byte, or else of each row (default: little)",
+    )
     add("--appended", type=int, default=0, metavar="N", help="observables that end each row")
 
 
 def _add_learn(add: Any) -> None:
-    add("events", metavar="EVENTS", help="a file with the detection events of each shot")
+    add("events", nargs="+", metavar="EVENTS", help="files with each shot's detection events, or -")
     _add_record(add)
     add("--circuit", metavar="FILE", help="the Stim circuit that ran; its noise is the prior")
     add("--dem", metavar="FILE", help="a detector error model as the prior, in place of --circuit")
     add("--measurements", action="store_true", help="EVENTS holds raw measurements")
-    add("--sweep", metavar="FILE", help="the sweep bits that go with the measurements")
+    add(
+        "--sweep",
+        action="append",
+        metavar="FILE",
+        help="the sweep bits that go with the measurements",
+    )
     add(
         "--observables",
+        action="append",
         metavar="FILE",
         help="count failures on the odd shots, with a fit to the even ones; FILE may be EVENTS",
     )

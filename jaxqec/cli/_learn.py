@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity, progress_reporter
-from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json, print_table, save_figure
-from jaxqec.io import EventFiles, MechanismTable, read_circuit, read_error_model
-from jaxqec.tracking import (
-    Comparison,
-    HeldOutShots,
-    MisfitWarning,
-    ModelFit,
-    ModelLearner,
-    WindowFits,
+from jaxqec.cli._shared import (
+    FIGURE_FORMATS,
+    check_output,
+    given,
+    print_json,
+    print_table,
+    save_figure,
 )
+from jaxqec.io import EventFiles, MechanismTable, read_circuit, read_error_model
+from jaxqec.tracking import Comparison, MisfitWarning, ModelFit, ModelLearner, RecordLearner
 
 _MOST_CORRELATIONS, _MOST_WINDOW_NOTES = 1000, 5
 
@@ -30,34 +30,46 @@ def learn(arguments: Namespace) -> None:
     prior = (
         read_circuit(arguments.circuit) if arguments.circuit else read_error_model(arguments.dem)
     )
-    learner = ModelLearner(prior, window=arguments.window)
-    with contextlib.ExitStack() as stack:
-        held_out = stack.enter_context(HeldOutShots(learner)) if arguments.observables else None
-        fit, notes = _fit(arguments, prior, learner, held_out)
+    with RecordLearner(prior, arguments.window, bool(arguments.observables)) as learner:
+        fit, notes = _fit(arguments, prior, learner)
         _save(arguments, learner, fit)
-        comparison = held_out.comparison(progress=True) if held_out else None
-    notes += comparison.notes if comparison else []
+        try:
+            comparison = learner.comparison(progress=True)
+        except OSError as error:
+            _print(arguments, fit, None, notes)
+            raise OSError(f"{error}. All is written but the comparison") from error
+    _print(arguments, fit, comparison, notes + (comparison.notes if comparison else []))
+
+
+def _print(arguments: Namespace, fit: ModelFit, comparison: Comparison | None, notes: list) -> None:
     if arguments.json:
         print_json(_keys(fit, comparison) | {"notes": notes})
     else:
-        sizes = f"{fit.shots:,} shots, {prior.num_detectors:,} detectors, {len(fit.p):,} mechanisms"
+        detectors = fit.detection_rates.shape[1]
+        sizes = f"{fit.shots:,} shots, {detectors:,} detectors, {len(fit.p):,} mechanisms"
         print_table(sizes, _lines(fit, comparison), notes)
 
 
-def _fit(
-    arguments: Namespace, prior: Any, learner: ModelLearner, held_out: HeldOutShots | None
-) -> tuple[ModelFit, list[str]]:
+def _fit(arguments: Namespace, prior: Any, learner: RecordLearner) -> tuple[ModelFit, list[str]]:
     """Read the events, write the table, and return the fit with its notes."""
+    flags = ("events", "format", "appended", "measurements", "sweep", "observables", "bit_order")
+    files = EventFiles(*(getattr(arguments, x) for x in flags))
     with atomic_write(arguments.csv, "w") if arguments.csv else contextlib.nullcontext() as file:
-        table, windows = MechanismTable(file, learner._device.model) if file else None, None
-        if table and arguments.window:
-            windows = WindowFits(learner, arguments.window, table.write)
-        _read(arguments, prior, learner, held_out, windows)
-        if held_out:
-            held_out.start()
+        table = MechanismTable(file, learner.prior) if file else None
+        windows = table and arguments.window and learner.window_fits(arguments.window, table.write)
+        with progress_reporter("reading", files.rough_shots(prior), True, "shots") as report:
+            for events, observables in files.blocks(prior):
+                learner.take(events, observables, files.has_order)
+                if windows and learner.has_order:
+                    windows.add(events)
+                report(len(events))
+        windows = windows if learner.has_order else None
         with activity("fitting"):
+            if windows:
+                windows.finish()
             fit = learner.fit()
         if table and not windows:
+            table.clear()
             table.write(0, 0, fit.shots, fit.p, fit.p_se)
     notes = windows.notes if windows else []
     if (more := len(notes) - _MOST_WINDOW_NOTES) > 0:
@@ -75,32 +87,20 @@ def _check_flags(arguments: Namespace) -> None:
     check_output(arguments.out)
     check_output(arguments.csv)
     check_output(arguments.plot, FIGURE_FORMATS)
+    for flag in ("sweep", "observables"):
+        if len(arguments.events) == 1 and len(set(getattr(arguments, flag) or [])) > 1:
+            warnings.warn(f"--{flag} is given again; only its last value counts", stacklevel=1)
+        if len(arguments.events) == 1 and getattr(arguments, flag):
+            del getattr(arguments, flag)[:-1]
     flags = ("events", "circuit", "dem", "sweep", "observables", "out", "csv", "plot")
-    paths = {x: os.path.realpath(path) for x in flags if (path := getattr(arguments, x))}
-    for first, second in itertools.combinations(paths, 2):
-        if second in flags[-3:] and paths[first] == paths[second]:
+    paths = [
+        (flag, os.path.realpath(path))
+        for flag, value in given(arguments, *flags).items()
+        for path in (value if isinstance(value, list) else [value])
+    ]
+    for (first, path), (second, other) in itertools.combinations(paths, 2):
+        if second in flags[-3:] and path == other:
             raise ValueError(f"--{second} would overwrite the file given as {first}")
-
-
-def _read(
-    arguments: Namespace,
-    prior: Any,
-    learner: ModelLearner,
-    held_out: HeldOutShots | None,
-    windows: WindowFits | None,
-) -> None:
-    flags = ("events", "format", "appended", "measurements", "sweep", "observables")
-    files = EventFiles(*(getattr(arguments, x) for x in flags))
-    with progress_reporter("reading", files.rough_shots(prior), True, "shots") as report:
-        for events, observables in files.blocks(prior):
-            learner.update(events)
-            if held_out and observables is not None:
-                held_out.add(events, observables)
-            if windows:
-                windows.add(events)
-            report(len(events))
-        if windows:
-            windows.finish()
 
 
 def _save(arguments: Namespace, learner: ModelLearner, fit: ModelFit) -> None:
@@ -115,12 +115,17 @@ def _save(arguments: Namespace, learner: ModelLearner, fit: ModelFit) -> None:
         save_figure(plot.device(fit), arguments.plot)
 
 
+def _fits(fit: ModelFit, comparison: Comparison | None) -> bool:
+    """The observables are part of the record too."""
+    return fit.fits and (comparison is None or comparison.after is not None)
+
+
 def _keys(fit: ModelFit, comparison: Comparison | None) -> dict[str, Any]:
     row = {
         "shots": fit.shots,
         "detectors": fit.detection_rates.shape[1],
         "mechanisms": len(fit.p),
-        "fits": fit.fits,
+        "fits": _fits(fit, comparison),
         "correlations": [
             {"detectors": pair, "p": p} for *pair, p in fit.correlations[:_MOST_CORRELATIONS]
         ],
@@ -145,13 +150,13 @@ def _lines(fit: ModelFit, comparison: Comparison | None) -> dict[str, str]:
         "detection rate": f"{np.average(rates, weights=fit.window_shots):.2%}",
         "median error": f"{np.median(fit.p_se / fit.p):.0%} of a mechanism's p",
     }
-    if fit.changed is not None:
+    if fit.changed is not None and len(rates) > 1:
         lines["over time"] = f"{rates.min():.2%} to {rates.max():.2%} in {len(rates):,} windows"
         lines["changed"] = f"{len(fit.changed):,} detectors"
-    if comparison:
+    if comparison and comparison.before is not None and comparison.after is not None:
         lines["held out"] = f"{comparison.shots:,} shots, decoded by {comparison.decoder}"
         lines["failures"] = (
             f"{comparison.before:,} before, {comparison.after:,} after "
             f"({comparison.after - comparison.before:+,} ± {comparison.gain_se:.0f})"
         )
-    return lines | {"fits": "yes" if fit.fits else "NO"}
+    return lines | {"fits": "yes" if _fits(fit, comparison) else "NO"}

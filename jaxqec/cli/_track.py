@@ -8,21 +8,22 @@ import numpy as np
 from jaxqec._support.progress import progress_reporter
 from jaxqec.cli._shared import code_from, matrix_text, print_json, print_table
 from jaxqec.filters import Static
-from jaxqec.io import read_syndromes, with_frames
+from jaxqec.io import SyndromeFile, with_frames
 from jaxqec.results import with_error
-from jaxqec.tracking import MisfitWarning, Tracker
+from jaxqec.tracking import MisfitWarning, Tracker, forget_order
 
 
 def track(arguments: Namespace) -> None:
     chosen = code_from(arguments)
     tracker = Tracker(chosen, Static())
-    blocks = read_syndromes(
-        arguments.record, chosen, format=arguments.format, appended=arguments.appended
-    )
+    record = SyndromeFile([arguments.record], arguments.format)
+    blocks = record.blocks(chosen, arguments.appended, arguments.bit_order)
     with progress_reporter("reading", None, True, "cycles") as report:
         for syndromes, frames in with_frames(blocks, arguments.frames):
             tracker.update(syndromes, frames=frames)
             report(len(syndromes))
+    if record.is_counted:
+        forget_order(tracker)
     with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
         fit = tracker.fit()
     if arguments.json:

@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jaxqec.circuits import ErrorModel, Half, Memory, as_one_half, halves
-from jaxqec.codes import Code
 from jaxqec.decoders._interface import Decoder
 
 _ITERATIONS = 30
 _SCALING = 0.625
 _ORDER = 7
+# ldpc's combination sweep stores the square of this in bytes. A larger model gets its exhaustive
+# search of the `_ORDER` likeliest columns, which stores 128 rows.
+_MOST_COLUMNS_TO_SWEEP = 20_000
 
 
 class BpOsd(Decoder):
@@ -22,12 +24,11 @@ class BpOsd(Decoder):
     uses = ("shots",)
     cost = 100
 
-    def accept(self, code: Code, use: str) -> Code:
+    def check_installed(self) -> None:
         if importlib.util.find_spec("ldpc") is None:
             raise ValueError(
                 "the bposd decoder needs the ldpc package: install jaxqec's `ldpc` extra"
             )
-        return super().accept(code, use)
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
         return _side_by_side(halves(memory), memory.detectors)
@@ -53,13 +54,14 @@ def _half_decoder(half: Half) -> Callable[[np.ndarray], np.ndarray]:
     def decoder() -> Any:
         # ldpc overruns its memory if the order passes the number of free columns.
         order = min(_ORDER, half.flips.shape[1] - mod2.rank(half.flips, method="sparse"))
+        method = "osd_cs" if half.flips.shape[1] <= _MOST_COLUMNS_TO_SWEEP else "osd_e"
         return BpOsdDecoder(
             half.flips,
             error_channel=half.probabilities.tolist(),
             max_iter=_ITERATIONS,
             bp_method="minimum_sum",
             ms_scaling_factor=_SCALING,
-            osd_method="osd_cs" if order else "osd0",
+            osd_method=method if order else "osd0",
             osd_order=order,
             input_vector_type="syndrome",
         )

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxqec._support import parts
-from jaxqec.circuits import Memory
+from jaxqec.circuits import ErrorModel, Memory
 from jaxqec.codes import Code, with_own_checks
 
 if TYPE_CHECKING:
@@ -34,8 +34,12 @@ class Decoder:
         """The name on the command line and in stored runs."""
         return parts.name_of(self) or type(self).__name__
 
+    def check_installed(self) -> None:
+        """Refuse to go on without a package that this decoder needs."""
+
     def accept(self, code: Code, use: str) -> Code:
         """Return as much of `code` as matters to this decoder, or refuse it."""
+        self.check_installed()
         return dataclasses.replace(code) if self.counts_only else with_own_checks(code)
 
     def failure(self, code: Code, rates: "Array", per_qubit: bool) -> "Scaled":
@@ -66,18 +70,34 @@ class Decoder:
         """Return the same for any `stim.DetectorErrorModel`."""
         raise self._lacks("shots")
 
-    def mispredicts(self, decode: Callable, events: np.ndarray, flips: np.ndarray) -> np.ndarray:
-        """Return whether a compiled decoder fails on each of these packed shots."""
-        predicted = np.asarray(decode(events))
-        if predicted.shape != flips.shape:
+    def verdicts(
+        self, decode: Callable, events: np.ndarray, flips: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of these packed shots a compiled decoder fails on, and which it discards.
+
+        As in sinter, it discards a shot by setting one more byte after the observables.
+        """
+        predicted, (shots, size) = np.asarray(decode(events)), flips.shape
+        if predicted.shape not in ((shots, size), (shots, size + 1)):
             raise ValueError(
                 f"the {self.name} decoder must return packed observables of shape {flips.shape}, "
                 f"but returned {predicted.shape}"
             )
-        return (predicted != flips).any(1)
+        discarded = np.asarray(predicted[:, size:].any(1))
+        return (predicted[:, :size] != flips).any(1) & ~discarded, discarded
 
     def _lacks(self, use: str) -> TypeError:
         return TypeError(f"the {self.name} decoder has no {use!r} among its uses")
+
+
+def decoder_for(model: ErrorModel) -> Decoder:
+    """Return matching if the model splits into edges, and else BP-OSD."""
+    decoder = find_decoder("matching" if model.is_graph else "bposd", "shots")
+    try:
+        decoder.check_installed()
+    except ValueError as error:
+        raise ValueError(f"the model has errors that matching cannot decode, and {error}") from None
+    return decoder
 
 
 def find_decoder(decoder: Any, use: str) -> Decoder:

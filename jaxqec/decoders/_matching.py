@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxqec.circuits import Memory, with_likeliest_edges_first
 from jaxqec.codes import Code, is_graph
 from jaxqec.decoders._interface import Decoder
 
@@ -25,12 +26,21 @@ class Matching(Decoder):
                 )
         return super().accept(code, use)
 
-    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
-        from pymatching import Matching as Graph
+    def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
+        # Parallel edges with different observables make a logical error of weight two.
+        has_twins = min(memory.code.dx, memory.code.dz) <= 2
+        return (self.compile_model if has_twins else _compiled)(memory.error_model())
 
-        return functools.partial(
-            Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
-            bit_packed_shots=True,
-            bit_packed_predictions=True,
-            enable_correlations=True,
-        )
+    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
+        return _compiled(with_likeliest_edges_first(model))
+
+
+def _compiled(model: Any) -> Callable[[np.ndarray], np.ndarray]:
+    from pymatching import Matching as Graph
+
+    return functools.partial(
+        Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
+        bit_packed_shots=True,
+        bit_packed_predictions=True,
+        enable_correlations=True,
+    )

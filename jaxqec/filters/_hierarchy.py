@@ -12,16 +12,16 @@ import numpy as np
 
 from jaxqec.circuits import Device, one_each
 
-WIDTHS = {
+_WIDTHS = {
     "device": 2.0,
     "kind": 0.5,
     "qubit": 0.35,
     "site": 0.3,
     "round": 0.1,
     "family": 0.3,
-    "own": 0.15,
+    "own": 0.25,
 }
-LEVELS = tuple(WIDTHS)
+LEVELS, USUAL_WIDTHS = tuple(_WIDTHS), np.array(list(_WIDTHS.values()))
 
 
 class Hierarchy(NamedTuple):
@@ -32,6 +32,7 @@ class Hierarchy(NamedTuple):
     widths: np.ndarray  # Of each effect, as a column.
     shared: Any  # Sparse: each mechanism's share in each shared effect.
     families: Any  # The same for the families.
+    free: np.ndarray  # As a column: false for a gauge, which no effect moves.
 
     @classmethod
     def of(cls, device: Device) -> "Hierarchy":
@@ -48,9 +49,11 @@ class Hierarchy(NamedTuple):
         families = one_each(device.families)
         sizes = [*(x.shape[1] for x in blocks), families.shape[1], len(rounds)]
         level = np.repeat(np.arange(len(LEVELS)), sizes)
-        widths = np.array(list(WIDTHS.values()))[level, None]
+        widths = USUAL_WIDTHS[level, None]
         shared = sparse.hstack(blocks, "csr")
-        return cls(np.log(model.attenuations), level, widths, shared, families)
+        return cls(
+            np.log(model.attenuations), level, widths, shared, families, ~model.is_gauge[:, None]
+        )
 
     def _split(self, effects: np.ndarray) -> list[np.ndarray]:
         return np.split(effects, [self.shared.shape[1], len(effects) - len(self.centre)])
@@ -58,10 +61,11 @@ class Hierarchy(NamedTuple):
     def spread(self, effects: np.ndarray) -> np.ndarray:
         """Return what each column of effects adds to the log attenuations."""
         shared, families, own = self._split(self.widths * effects)
-        return self.shared @ shared + self.families @ families + own
+        return self.free * (self.shared @ shared + self.families @ families + own)
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """Apply the transpose of `spread`."""
+        values = self.free * values
         return self.widths * np.vstack([self.shared.T @ values, self.families.T @ values, values])
 
     def rough_inverse(self, information: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

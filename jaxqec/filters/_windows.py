@@ -28,13 +28,17 @@ class Windows(NamedTuple):
     overlap: float  # The mean number of windows that hold a mechanism whole, and end with it.
 
 
-def choose_windows(flips: Any, attenuations: np.ndarray) -> Windows:
+def choose_windows(flips: Any, attenuations: np.ndarray, gauges: Any = None) -> Windows:
     """Return windows such that each mechanism lies in one that ends with its last detector.
 
     Args:
         flips: Sparse, with a row for each mechanism and a column for each detector.
         attenuations: Where not all fit, the likelier mechanisms come first.
+        gauges: Rows like those of `flips`. Their detectors say nothing unless seen together.
     """
+    by_detector = flips.T.tocsr().astype(bool)
+    if gauges is not None and gauges.nnz:
+        flips = ((flips + flips @ gauges.T @ gauges) > 0).astype(float)
     ending: dict[int, list[frozenset]] = defaultdict(list)
     for row in np.argsort(-attenuations, kind="stable").tolist():
         *earlier, last = sorted(flips.indices[flips.indptr[row] : flips.indptr[row + 1]].tolist())
@@ -52,7 +56,7 @@ def choose_windows(flips: Any, attenuations: np.ndarray) -> Windows:
                 f"the model is too large: its mechanisms need over {MAX_WINDOWS:,} sets of "
                 f"{SIZE} detectors to hold them"
             )
-    found = windows_of(np.array(windows), flips.T.tocsr().astype(bool))
+    found = windows_of(np.array(windows), by_detector)
     return found._replace(overlap=max(held / len(attenuations), 1.0))
 
 

@@ -8,7 +8,7 @@ _NUMBERED = re.compile(r"(\D*?)(\d{1,9})(\D*)")
 _TYPE_WORD = (
     r"(?:s|m|d|c|h|g|a|anc|ancilla|check|stab|stabili[sz]er|syn|syndrome|det|detector|type)*"
 )
-_OBSERVABLE_WORD = r"(?:l|o|obs|observable|logical|flip)+"
+OBSERVABLE_WORD = r"(?:l|o|obs|observable|logical|flip)+"
 _AXES = ("xyz", "012", "123")
 
 
@@ -65,7 +65,7 @@ def check_columns(header: Sequence[str], x_checks: int, z_checks: int, appended:
 def shot_columns(header: Sequence[str], width: int, appended: int, what: str) -> list[int]:
     """Return the columns of a shot's numbered bits, and then of any observables that are named."""
     named = families(header)
-    flips = [x for letters, x in named.items() if re.fullmatch(_OBSERVABLE_WORD, letters)]
+    flips = [x for letters, x in named.items() if re.fullmatch(OBSERVABLE_WORD, letters)]
     after = (_in_order(flips[0], appended) or []) if len(flips) == 1 else []
     options = [
         columns

@@ -16,12 +16,19 @@ class MechanismTable:
         self._writer.writerow(
             ["detectors", "p", "p_se", "p_prior", "observables", "window", "first_shot", "shots"]
         )
+        self._file, self._start = file, file.tell() if file.seekable() else None
         self._priors = flip_probability(model.attenuations).tolist()
         self._names = [" ".join(f"D{x}" for x in detectors) for detectors in model.mechanisms]
         self._effects = [
             " or ".join(" ".join(f"L{x}" for x in flips) or "none" for flips in sorted(effects))
             for effects in model.effects
         ]
+
+    def clear(self) -> None:
+        """Take back the rows so far, unless they went into a pipe."""
+        if self._start is not None and self._file.tell() > self._start:
+            self._file.seek(self._start)
+            self._file.truncate()
 
     def write(self, window: int, first: int, shots: int, p: np.ndarray, p_se: np.ndarray) -> None:
         """Add the rows of one window."""

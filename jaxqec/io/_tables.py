@@ -5,11 +5,26 @@ import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jaxqec._support.files import PathLike
 from jaxqec.io._text import cells, is_comment, raw_lines, separator_of, tidy
 
 ROW_NUMBER_HEADERS = ("", "cycle", "shot", "round", "index", "row", "check", "unnamed: 0")
+_COUNT_NAME = re.compile(
+    r"n|(n|num|number)(of)?(shots|cycles|samples|times|occurrences)|shots|cycles|times|hits"
+    r"|(shot|cycle|n)?(counts?|cnt|weights?)|freq(s|uency|uencies)?|occurrences?|multiplicity"
+    r"|rep(s|eats?|etitions?)"
+)
+Match = Callable[[list[str]], list[int] | dict[int, Callable]]
 _BITS = {"0": 0, "1": 1, "false": 0, "true": 1}
+
+
+def letters_of(name: str) -> str:
+    """Return a column's name in lower case, without digits or marks."""
+    return re.sub(r"[\W\d_]", "", name.lower())
+
+
+def is_count_name(name: str) -> bool:
+    """Tell whether a column of this name says how often each row came."""
+    return bool(_COUNT_NAME.fullmatch(re.sub(r"[\W_]", "", name.lower())))
 
 
 def number(cell: str) -> float | None:
@@ -26,9 +41,28 @@ def bit(cell: str) -> int | None:
     return _BITS.get(cell.lower(), {0.0: 0, 1.0: 1, None: None}.get(number(cell)))
 
 
+def count(cell: str) -> float | None:
+    """Return the number in a cell, unless it is like 1,829, which has two readings."""
+    return None if re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) else number(cell)
+
+
+def digits(cell: str) -> bytes | None:
+    """Return the bits that run together in a cell."""
+    joined = cell.replace(" ", "")
+    return bytes(map(int, joined)) if re.fullmatch("[01]+", joined) else None
+
+
+_EXPECTED: dict[Callable, str] = {
+    bit: "0 or 1",
+    number: "a number",
+    count: "a count in plain digits",
+    digits: "a string of zeros and ones",
+}
+
+
 def is_heading(row: list[str], read: Callable[[str], Any]) -> bool:
     """Tell a title or header from a row of data with a slip in it."""
-    labels = row[1:] if not row[0] else row
+    labels = [cell for cell in row[not row[0] :] if not is_count_name(cell)]
     if len(labels) > 2 and all(label.isdecimal() for label in labels):
         numbers = sorted(map(int, labels))
         if numbers[0] <= 1 and numbers == list(range(numbers[0], numbers[0] + len(labels))):
@@ -47,29 +81,35 @@ def _split(line: str, separator: str | None = None) -> list[str]:
 class _Layout:
     """Where the values stand in the rows below some headings."""
 
-    def __init__(
-        self, headings: list[tuple[str, str]], first: str, match: Callable[[list[str]], list[int]]
-    ) -> None:
+    def __init__(self, headings: list[tuple[str, str]], first: str, match: Match) -> None:
         self.columns: list[int] | slice = slice(None)
+        self.readers: dict[int, Callable] = {}
         self.separator, self.cells, complaint = None, 0, None
         width = len(cells(re.sub(r"[][]", "", first)))
         for place, line in reversed(headings):
             text = re.sub(r"^[#%]+ *", "", tidy(line)) if is_comment(line) else line
             header = cells(text)
-            if len(header) == 2 == width and header[0].lower() in ROW_NUMBER_HEADERS:
+            is_counted = any(map(is_count_name, header))
+            if (
+                len(header) == 2 == width
+                and header[0].lower() in ROW_NUMBER_HEADERS
+                and not is_counted
+            ):
                 self.columns = slice(1, None)  # A row's number, and its bits run together.
                 return
             # Prose is a title, even if it has as many words as the table has columns.
             is_prose = separator_of(text) == " " and (separator_of(first) != " " or text != line)
-            is_prose = is_prose and not all(re.search(r"\d", name) for name in header[-2:])
+            are_names = all(re.search(r"\d", x) or is_count_name(x) for x in header[-2:])
+            is_prose = is_prose and not are_names
             if len(header) < max(width - 1, 2) or is_prose:
                 continue
             try:
-                self.columns = match(header)
+                columns = match(header)
             except ValueError as error:
                 if len(header) >= len(_split(first)) - 1:
                     complaint = ValueError(f"{place}: {error}")
                 continue
+            self.columns, self.readers = list(columns), columns if isinstance(columns, dict) else {}
             self.cells, self.separator = len(header), separator_of(first)
             return
         if complaint:
@@ -77,7 +117,7 @@ class _Layout:
 
     def pick(self, line: str) -> list[tuple[int, str]]:
         """Return the values' cells, each with its column."""
-        row = _split(line, self.separator)
+        row = (cells if digits in self.readers.values() else _split)(line, self.separator)
         if isinstance(self.columns, slice):
             kept = row[self.columns]
             return list(
@@ -88,15 +128,14 @@ class _Layout:
         return [(column, row[column]) for column in self.columns]
 
 
-def table_rows(
-    path: PathLike, read: Callable[[str], Any], match: Callable[[list[str]], list[int]]
-) -> Iterator[tuple[int, list]]:
+def table_rows(path: Any, read: Callable[[str], Any], match: Match) -> Iterator[tuple[int, list]]:
     """Yield the values of each row, with its line number. Comments and empty rows are passed over.
 
     Args:
         path: The table. Single digits may run together.
         read: `bit` or `number`.
-        match: Gives the columns to take, in order, for a header; or raises `ValueError`.
+        match: Gives the columns to take, in order, for a header; or raises `ValueError`. It may
+            map each to a function that takes the place of `read`.
     """
     headings: list[tuple[str, str]] = []
     layout: _Layout | None = None
@@ -110,7 +149,12 @@ def table_rows(
             continue
         if is_comment(line) and layout:
             continue
-        if is_comment(line) or (is_heading(row, read) and _may_head(row, layout, match)):
+        # A string of bits with a count looks like a title, so a header of counts ends the titles.
+        last = cells(headings[-1][1]) if headings else []
+        has_begun = bool(layout) or (any(map(is_count_name, last)) and _is_header(last, match))
+        if is_comment(line) or (
+            is_heading(row, read) and (not has_begun or _is_header(row, match))
+        ):
             headings = [*headings[-20:], (place, line)]
             continue
         if headings or not layout:
@@ -119,10 +163,10 @@ def table_rows(
             picked = layout.pick(line)
         except ValueError as error:
             raise ValueError(f"{place}: {error}") from None
-        values = [read(cell) for _, cell in picked]
+        values = [layout.readers.get(column, read)(cell) for column, cell in picked]
         if None in values:
             column, cell = picked[values.index(None)]
-            expected = "0 or 1" if read is bit else "a number"
+            expected = _EXPECTED[layout.readers.get(column, read)]
             raise ValueError(
                 f"{place}, column {column + 1}: expected {expected}, but found {cell!r}"
             )
@@ -131,10 +175,8 @@ def table_rows(
         yield line_number, values
 
 
-def _may_head(row: list[str], layout: _Layout | None, match: Callable) -> bool:
+def _is_header(row: list[str], match: Match) -> bool:
     """Below the first row only a header may stand, as where files were joined."""
-    if layout is None:
-        return True
     try:
         return bool(match(row))
     except ValueError:

@@ -1,11 +1,11 @@
 """Text as editors and spreadsheets really save it."""
 
 import codecs
+import contextlib
 import csv
 import functools
 import io
 import json
-import os
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -48,28 +48,32 @@ def _encoding(path: PathLike, head: bytes) -> str:
     return "utf-8-sig"
 
 
-def raw_lines(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Yield each line with its number, counting from 1, in any common encoding."""
-    with open(path, "rb") as raw:
-        file = io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
+@contextlib.contextmanager
+def _as_text(path: Any) -> Iterator[io.TextIOWrapper]:
+    """Open a file in any common encoding. A record's source is open already, as its `file`."""
+    with contextlib.nullcontext(path.file) if hasattr(path, "file") else open(path, "rb") as raw:
+        yield io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
+
+
+def raw_lines(path: Any) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, counting from 1."""
+    with _as_text(path) as file:
         for number, line in enumerate(iter(functools.partial(file.readline, MAX_LINE), ""), 1):
             if len(line) == MAX_LINE:
                 raise ValueError(f"{path}, line {number}: the line is over {MAX_LINE:,} characters")
             yield number, line
 
 
-def read_json(path: PathLike) -> Any:
-    """Return the contents of a JSON file in any common encoding; None if it is other text."""
-    with open(path, "rb") as raw:
-        file = io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
-        if not _JSON_REMARK.sub("", tidy(head := file.read(4096))).strip().startswith("{"):
+def read_json(path: Any, brackets: str = "{") -> Any:
+    """Return the contents of JSON that opens with one of `brackets`; None if it is other text."""
+    with _as_text(path) as file:
+        text = file.read(4096)
+        if not _JSON_REMARK.sub("", tidy(text)).strip().startswith(tuple(brackets)):
             return None
-        if os.path.getsize(path) > MAX_JSON_BYTES:
+        if len(text := text + file.read(MAX_JSON_BYTES)) > MAX_JSON_BYTES:
             raise ValueError(f"{path} is past the limit of {MAX_JSON_BYTES:,} bytes for JSON")
         try:
-            return json.loads(
-                _JSON_REMARK.sub("", tidy(head + file.read())), object_pairs_hook=_distinct_keys
-            )
+            return json.loads(_JSON_REMARK.sub("", tidy(text)), object_pairs_hook=_distinct_keys)
         except (ValueError, RecursionError) as error:
             raise ValueError(f"{path} is not valid JSON: {error}") from None
 

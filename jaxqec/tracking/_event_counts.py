@@ -9,12 +9,10 @@ from jaxqec._support.machine import side_by_side
 from jaxqec.filters import Windows, count_subsets
 from jaxqec.tracking._pair_counts import count_pairs
 
-GROUPS = 32
 PAIR_REACH = 1000
 MAX_SHOTS = 4 * 10**9
 
-_SHOTS_IN_A_WORD = 64 * GROUPS
-_MOST_WORDS, _BUFFER_BYTES = 32, 2**27
+_MOST_WORDS, _BUFFER_BYTES = 1024, 2**27
 _WORDS_FOR_PAIRS = 256
 
 
@@ -39,53 +37,48 @@ class EventCounts:
 
     Attributes:
         shots: All that were added.
-        subsets: For each subset of a window, and each group. Shot s is in group s mod `GROUPS`.
-        pairs: For each detector, with each of the `reach` after it.
+        subsets: For each subset of a window.
+        pairs: For each detector, with each of the `PAIR_REACH` after it.
     """
 
-    def __init__(self, windows: Windows, detectors: int, reach: int = PAIR_REACH) -> None:
-        self._sets, self.shots, self._counted = windows.subsets, 0, 0
-        self.subsets = np.zeros((len(self._sets), GROUPS), np.uint32)
-        self.pairs = np.zeros((detectors, min(reach, detectors - 1)), np.uint32)
-        words = np.clip(_BUFFER_BYTES // (_SHOTS_IN_A_WORD * detectors), 1, _MOST_WORDS)
-        self._buffer = np.zeros((words * _SHOTS_IN_A_WORD, detectors), np.uint8)
+    def __init__(self, windows: Windows, detectors: int) -> None:
+        self._sets, self.shots, self._waiting = windows.subsets, 0, 0
+        self.subsets = np.zeros(len(self._sets), np.uint32)
+        self.pairs = np.zeros((detectors, min(PAIR_REACH, detectors - 1)), np.uint32)
+        words = min(_BUFFER_BYTES // (64 * detectors), _MOST_WORDS)
+        self._buffer = np.zeros((64 * words, detectors), np.uint8)
 
     def singles(self) -> np.ndarray:
         """Return how often each detector fired."""
-        return self.subsets[2 : 2 + len(self.pairs)].sum(1, np.int64)
+        return self.subsets[2 : 2 + len(self.pairs)].astype(np.int64)
 
     def add(self, events: np.ndarray) -> None:
         """Take booleans of shape (shots, detectors)."""
         if self.shots + len(events) > MAX_SHOTS:
             raise ValueError(f"a record is limited to {MAX_SHOTS:,} shots")
         while len(events):
-            filled = self._filled()
-            taken, events = np.split(events, [len(self._buffer) - filled])
-            self._buffer[filled : filled + len(taken)] = taken
-            self.shots += len(taken)
-            if self._filled() == len(self._buffer):
+            taken, events = np.split(events, [len(self._buffer) - self._waiting])
+            self._buffer[self._waiting : self._waiting + len(taken)] = taken
+            self.shots, self._waiting = self.shots + len(taken), self._waiting + len(taken)
+            if self._waiting == len(self._buffer):
                 self.flush()
-
-    def _filled(self) -> int:
-        """A shot's row keeps its group, so after a flush the buffer may start with empty rows."""
-        return self._counted % GROUPS + self.shots - self._counted
 
     def flush(self) -> None:
         """Bring the counts up to date."""
-        if self._counted == self.shots:
+        if not self._waiting:
             return
-        used = self._buffer[: -(-self._filled() // _SHOTS_IN_A_WORD) * _SHOTS_IN_A_WORD]
-        planes = used.reshape(8, -1, GROUPS, used.shape[1])
+        used = self._buffer[: -(-self._waiting // 64) * 64]
+        planes = used.reshape(8, -1, used.shape[1])
         packed = functools.reduce(lambda low, plane: low + low + plane, planes)
         words = np.ascontiguousarray(packed.T).view(np.uint64)
         at_once = min(len(self._buffer) // 64, _WORDS_FOR_PAIRS)
         subsets, pairs = side_by_side(
             [
-                lambda: count_subsets(self._sets, words),
-                lambda: count_pairs(words.reshape(len(words), -1), self.pairs.shape[1], at_once),
+                lambda: count_subsets(self._sets, words[:, None])[:, 0],
+                lambda: count_pairs(words, self.pairs.shape[1], at_once),
             ]
         )
-        used[:], self._counted = 0, self.shots
+        used[:], self._waiting = 0, 0
         self.subsets += subsets
         self.pairs += pairs
-        self.subsets[0] = (self.shots + GROUPS - 1 - np.arange(GROUPS)) // GROUPS
+        self.subsets[0] = self.shots

@@ -2,9 +2,8 @@
 
 import contextlib
 import functools
-import importlib.util
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,97 +11,110 @@ import numpy as np
 
 from jaxqec._support.machine import cores
 from jaxqec._support.progress import progress_reporter
-from jaxqec._support.workers import has_workers, start_workers
-from jaxqec.decoders import Recording, find_decoder, recorded_failures
-from jaxqec.tracking._learner import ModelLearner
+from jaxqec._support.workers import Workers, has_workers
+from jaxqec.decoders import Recording, decoder_for, recorded_predictions
+from jaxqec.tracking._event_counts import EventCounts
+from jaxqec.tracking._fitter import Fitter
+from jaxqec.tracking._flip_checks import SHIFTS, FlipTally
 
 _MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots.
 _DETECTORS_IN_A_JOB = 2**21  # Over its shots, for matching.
+_BITS_IN_A_BLOCK = 2**23
 
 
 class Comparison(NamedTuple):
-    """A decoder's failures with the prior's model and with the learned one."""
+    """A decoder's failures with the prior's model and with the learned one.
+
+    They are None if the observables do not seem to be these shots'.
+    """
 
     decoder: str
     shots: int
-    before: int
-    after: int
-    gain_se: float  # Of their difference, from the shots on which only one of them failed.
+    before: int | None
+    after: int | None
+    gain_se: float | None  # Of their difference, from the shots on which only one of them failed.
     notes: list[str]
 
 
 class HeldOutShots(contextlib.AbstractContextManager):
-    """A record's odd shots, with their observables. They wait on the disk for the fit."""
+    """A record with its observables, on the disk. Half of it is fitted, and the rest decoded."""
 
-    def __init__(self, learner: ModelLearner) -> None:
-        self._learner, self._model, self._seen = learner, learner._device.model, 0
-        if not self._model.is_graph and importlib.util.find_spec("ldpc") is None:
-            raise ValueError(
-                "the model has errors that matching cannot decode, so --observables needs BP-OSD: "
-                "install jaxqec's `ldpc` extra"
-            )
-        self._decoder = "matching" if self._model.is_graph else "bposd"
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._model, self._seen = fitter, fitter.device.model, 0
+        self._decoder = decoder_for(self._model)
         self._folder = tempfile.TemporaryDirectory(prefix="jaxqec-")
-        sizes = (-(-x // 8) for x in (self._model.detectors, self._model.observables))
-        self._recording = Recording(str(Path(self._folder.name, "shots")), *sizes)
-        self._workers: Any = None
-        self._jobs: list[list[Callable[[], np.ndarray]]] = []
+        sizes = [-(-x // 8) for x in (self._model.detectors, self._model.observables)]
+        self._all, self._held = (Recording(self._path(x), *sizes) for x in ("all", "held"))
+        self._workers = Workers(cores(), f"ran the {self._decoder.name} decoder")
 
     def __exit__(self, *_: object) -> None:
-        if self._workers is not None:
-            self._workers.shutdown(kill_workers=True)
+        self._workers.close()
         self._folder.cleanup()
 
+    def _path(self, name: str) -> str:
+        return str(Path(self._folder.name, name))
+
     def add(self, events: np.ndarray, observables: np.ndarray) -> None:
-        """Take the shots that the learner has just taken."""
-        odd = slice(1 - self._seen % 2, None, 2)
-        packed = [np.packbits(x[odd], axis=1, bitorder="little") for x in (events, observables)]
-        with open(self._recording.path, "ab") as file:
-            file.write(np.hstack(packed).tobytes())
+        """Take booleans, with a row for each shot."""
+        packed = [np.packbits(x, axis=1, bitorder="little") for x in (events, observables)]
+        self._all.append(np.hstack(packed))
         self._seen += len(events)
 
-    def _shots(self) -> int:
-        affordable = max(_MECHANISMS_FOR_BPOSD // len(self._model.mechanisms), 200)
-        return self._seen // 2 if self._model.is_graph else min(self._seen // 2, affordable)
-
-    def start(self) -> None:
-        """Fit the record, and set other processes to decode it meanwhile."""
-        if not self._shots():
+    def comparison(self, has_order: bool, progress: bool) -> Comparison:
+        """Fit the even shots and decode the odd ones; without an order, random halves."""
+        if self._seen < 2:
             raise ValueError("--observables needs at least two shots, to fit one and decode one")
-        self._submit("before", self._model.attenuations)
-        self._submit("after", self._learner._checked().belief.from_even_shots)
-
-    def _submit(self, name: str, attenuations: np.ndarray) -> None:
-        path, shots = str(Path(self._folder.name, name)), self._shots()
-        self._model.with_attenuations(attenuations).to_file(path)
-        cost = find_decoder(self._decoder, "shots").cost * self._model.detectors
-        step = max(int(_DETECTORS_IN_A_JOB / cost), 1)
-        decode = functools.partial(recorded_failures, self._decoder, path, self._recording)
-        jobs = [functools.partial(decode, x, min(step, shots - x)) for x in range(0, shots, step)]
-        if len(jobs) > 1 and has_workers():
-            # While a short record is fitted, one core is enough for it.
-            self._workers = self._workers or start_workers(min(cores(), 1 + len(jobs) // 8))
-            jobs = [self._workers.submit(job).result for job in jobs]
-        self._jobs.append(list(jobs))
-
-    def comparison(self, progress: bool) -> Comparison:
-        """Wait for the decoding that `start` began."""
-        from loky import BrokenProcessPool
-
-        totals, shots, notes = np.zeros(3, int), self._shots(), []
-        with progress_reporter("decoding", shots, progress, "shots") as report:
-            for jobs in zip(*self._jobs, strict=True):
-                try:
-                    old, new = (job() for job in jobs)
-                except BrokenProcessPool as error:
-                    raise OSError("a decoding process died, perhaps for lack of memory") from error
+        wanted, notes = self._seen // 2, []
+        if not self._model.is_graph:
+            wanted = min(wanted, max(_MECHANISMS_FOR_BPOSD // len(self._model.mechanisms), 200))
+        counts = self._split(wanted, has_order)
+        before = self._jobs("before", self._model.attenuations, wanted)
+        after = self._jobs("after", self._fitter.fit(counts).attenuations, wanted)
+        totals, tally, done = np.zeros(3, int), FlipTally(self._model, wanted, has_order), 0
+        with progress_reporter("decoding", wanted, progress, "shots") as report:
+            for jobs in zip(before, after, strict=True):
+                (old, _), (new, predicted) = (job() for job in jobs)
                 totals += [old.sum(), new.sum(), (old != new).sum()]
+                tally.add(done, predicted, list(self._flips(done, len(old), has_order)))
+                done += len(old)
                 report(len(old))
-        before, after, either = totals.tolist()
-        if shots < self._seen // 2:
-            notes.append(f"BP-OSD is slow, so it decoded only the first {shots:,} odd shots")
-        if min(before, after) > shots * (1 - 0.5**self._model.observables) - 2 * shots**0.5:
-            notes.append(
-                "decoding does no better than guessing, so the observables may not be these shots'"
-            )
-        return Comparison(self._decoder, shots, before, after, either**0.5, notes)
+        if wanted < self._seen // 2:
+            notes.append(f"BP-OSD is slow, so it decoded only {wanted:,} of the held-out shots")
+        if complaint := tally.complaint():
+            return Comparison(self._decoder.name, wanted, None, None, None, [complaint, *notes])
+        old, new, either = totals.tolist()
+        return Comparison(self._decoder.name, wanted, old, new, either**0.5, notes)
+
+    def _split(self, wanted: int, has_order: bool) -> EventCounts:
+        """Write `wanted` shots aside, and return the counts of the other half."""
+        counts, rng, held = self._fitter.new_counts(), np.random.default_rng(0), 0
+        step = 2 * max(_BITS_IN_A_BLOCK // 2 // self._model.detectors, 1)
+        for first in range(0, self._seen, step):
+            rows, due = self._all.read(first, step), wanted
+            if not has_order:  # The shots to decode must then come from all over the record.
+                due = wanted * ((first + len(rows)) // 2) // (self._seen // 2)
+                rows = rng.permutation(rows)
+            self._held.append(taken := rows[1::2][: due - held])
+            held += len(taken)
+            even = np.unpackbits(rows[::2], axis=1, count=self._model.detectors, bitorder="little")
+            counts.add(even)
+        return counts
+
+    def _flips(self, first: int, shots: int, has_order: bool) -> Iterator[np.ndarray]:
+        """Yield these held-out shots' packed observables, and then those `SHIFTS` further on."""
+        yield self._held.read(first, shots)[:, self._held.event_bytes :]
+        if has_order:
+            start = max(2 * first + min(SHIFTS), 0)
+            near = self._all.read(start, 2 * (shots + max(SHIFTS)))[:, self._all.event_bytes :]
+            own = 2 * np.arange(first, first + shots) + 1 - start
+            yield from (near.take(own + shift, 0, mode="clip") for shift in SHIFTS)
+
+    def _jobs(self, name: str, attenuations: np.ndarray, shots: int) -> list[Callable[[], Any]]:
+        """Start to decode, in other processes if that pays or if the decoder may exhaust memory."""
+        self._model.with_attenuations(attenuations).to_file(path := self._path(name))
+        step = max(int(_DETECTORS_IN_A_JOB / (self._decoder.cost * self._model.detectors)), 1)
+        decode = functools.partial(recorded_predictions, self._decoder, path, self._held)
+        jobs = [functools.partial(decode, x, min(step, shots - x)) for x in range(0, shots, step)]
+        if not self._model.is_graph or (len(jobs) > 1 and has_workers()):
+            return [self._workers.submit(job).result for job in jobs]
+        return list(jobs)

@@ -2,24 +2,29 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.console import printable
-from jaxqec.circuits import Device, describe_device, flip_probability
-from jaxqec.filters import MechanismBelief, choose_windows
+from jaxqec.circuits import Device, describe_device
 from jaxqec.tracking._counts_over_time import CountsOverTime
 from jaxqec.tracking._drift import Changes, find_changes
-from jaxqec.tracking._event_counts import MAX_SHOTS, EventCounts, as_events
+from jaxqec.tracking._event_counts import MAX_SHOTS, as_events
 from jaxqec.tracking._fit import MisfitWarning
-from jaxqec.tracking._model_checks import Findings, broken_detectors, check_fit, names
+from jaxqec.tracking._fitter import UNSETTLED, CheckedFit, Fitter
+from jaxqec.tracking._misreadings import MisreadingSearch
+from jaxqec.tracking._model_checks import UNLIKE, names
+from jaxqec.tracking._order import OrderWatch
 
 if TYPE_CHECKING:
     import stim
 
-_UNSETTLED = "the search for the best fit did not settle, so its rates and errors are rough"
+_NO_ORDER = (
+    "the record has no order in time, as its shots are sorted or come from counts, so it cannot "
+    "show drift, and is taken as one window"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -60,11 +65,6 @@ class ModelFit:
         return printable("\n  Note: ".join([head, *self.notes]))
 
 
-class _Checked(NamedTuple):
-    belief: MechanismBelief
-    findings: Findings
-
-
 class ModelLearner:
     """Learns the probability of each error mechanism, in memory that does not grow with the shots.
 
@@ -80,11 +80,12 @@ class ModelLearner:
         if window is not None:
             window = checks.whole_number("window", window, 1, MAX_SHOTS)
         self._device = describe_device(prior)
-        model = self._device.model
-        self._windows = choose_windows(model.flips, model.attenuations)
-        self._counts = EventCounts(self._windows, model.detectors)
+        self._fitter = Fitter(self._device)
+        self._counts = self._fitter.new_counts()
         self._over_time = None if window is None else CountsOverTime(self._device, window)
-        self._latest: _Checked | None = None
+        self._order = OrderWatch(self._device.model.detectors)
+        self._misreadings = MisreadingSearch(self._device)
+        self._latest: CheckedFit | None = None
 
     @property
     def shots(self) -> int:
@@ -96,7 +97,8 @@ class ModelLearner:
         events = as_events(events, self._device.model.detectors)
         if self._over_time is not None:
             self._over_time.add(events)
-        self._counts.add(events)
+        for part in (self._counts, self._order, self._misreadings):
+            part.add(events)
         self._latest = None if len(events) else self._latest
 
     def model(self) -> "stim.DetectorErrorModel":
@@ -104,23 +106,22 @@ class ModelLearner:
         model = self._device.model
         if not self.shots:
             return model.with_attenuations(model.attenuations)
-        belief, findings = self._checked()
-        if findings.notes:
-            warnings.warn(printable("; ".join(findings.notes)), MisfitWarning, stacklevel=2)
-        return model.with_attenuations(belief.attenuations)
+        fit = self._checked()
+        if notes := _misfits(fit):
+            warnings.warn(printable("; ".join(notes)), MisfitWarning, stacklevel=2)
+        return model.with_attenuations(fit.attenuations)
 
     def fit(self) -> ModelFit:
         """Return each mechanism's probability with its error, and what the model leaves out."""
         if not self.shots:
             raise ValueError("there is nothing to fit yet: call update with some shots")
-        belief, findings = self._checked()
-        p, p_se = probabilities_and_errors(belief)
-        misfits = [*findings.notes]
-        misfits += [_UNSETTLED] * (not belief.converged and _UNSETTLED not in misfits)
-        counts, over_time, changes = self._counts, self._over_time, Changes([], [])
-        fired, shots = [counts.singles()], [counts.shots]
-        if over_time is not None:
-            changes = find_changes(self._device, over_time, belief.attenuations)
+        fit, over_time, changes = self._checked(), self._over_time, Changes([], [])
+        (p, p_se), misfits = fit.probabilities_and_errors(), _misfits(fit)
+        fired, shots = [self._counts.singles()], [self.shots]
+        if over_time is not None and self._order.is_lost():
+            changes = Changes([], [_NO_ORDER])
+        elif over_time is not None:
+            changes = find_changes(self._device, over_time, fit.attenuations)
             fired, shots = over_time.fired, over_time.shots
         return ModelFit(
             shots=self.shots,
@@ -129,36 +130,30 @@ class ModelLearner:
             p_se=p_se,
             fits=not misfits,
             notes=misfits + changes.notes + _prior_notes(self._device),
-            correlations=list(findings.correlations),
+            correlations=list(fit.correlations),
             changed=None if over_time is None else changes.detectors,
             detection_rates=np.array(fired) / np.array(shots)[:, None],
             window_shots=np.array(shots),
             _device=self._device,
         )
 
-    def _checked(self) -> _Checked:
+    def _checked(self) -> CheckedFit:
         if self._latest is None:
-            belief, broken, notes = fit_counts(self, self._counts)
-            findings = check_fit(self._device, self._counts, belief.attenuations, broken)
-            notes += findings.notes + [_UNSETTLED] * (not belief.converged)
-            self._latest = _Checked(belief, findings._replace(notes=notes))
+            reading = self._misreadings.better_reading()
+            try:
+                self._latest = self._fitter.fit(self._counts)
+            except ValueError as error:
+                if reading is None:
+                    raise
+                raise ValueError(f"{UNLIKE}, but they do {reading}") from error
+            if reading:  # Any other misfit would follow from this one, and blame the device.
+                notes = [f"{UNLIKE}, but they do {reading}"]
+                self._latest = self._latest._replace(broken=[], misfits=notes, correlations=[])
         return self._latest
 
 
-def fit_counts(
-    learner: ModelLearner, counts: EventCounts
-) -> tuple[MechanismBelief, np.ndarray, list[str]]:
-    """Return the fit to these counts, the detectors that it leaves out, and notes on them."""
-    counts.flush()
-    broken, notes = broken_detectors(learner._device, counts.singles(), counts.shots)
-    return MechanismBelief(learner._device, learner._windows, counts.subsets, broken), broken, notes
-
-
-def probabilities_and_errors(belief: MechanismBelief) -> tuple[np.ndarray, np.ndarray]:
-    """Return each mechanism's p and its standard error."""
-    attenuations, errors = belief.attenuations, belief.log_errors()
-    above, below = (flip_probability(attenuations * np.exp(x * errors)) for x in (1, -1))
-    return flip_probability(attenuations), (above - below) / 2
+def _misfits(fit: CheckedFit) -> list[str]:
+    return fit.broken + fit.misfits + [UNSETTLED] * (not fit.belief.converged)
 
 
 def _prior_notes(device: Device) -> list[str]:
@@ -168,6 +163,12 @@ def _prior_notes(device: Device) -> list[str]:
             f"the events cannot tell apart errors that fire the same detectors but flip different "
             f"observables, so those keep the prior's proportions. That holds for {len(twins):,} of "
             f"the mechanisms: {', '.join(map(names, twins[:10]))}" + ", …" * (len(twins) > 10)
+        )
+    if model.is_gauge.any():
+        random = names(np.unique(model.flips[model.is_gauge].indices))
+        notes.append(
+            f"{random} are gauge detectors: each is random alone, so only their parities are "
+            "learned from, and the gauge keeps its probability of 0.5"
         )
     if model.unseen:
         flipped = " ".join(f"L{x}" for x in sorted(model.unseen))

@@ -63,6 +63,10 @@ class RecordStatistics:
         weights = times if len(frames) == len(times) else times.sum(keepdims=True)
         self._counts["slopes"] += np.tensordot(weights, rate_slopes(frames), 1)
 
+    def forget_order(self) -> None:
+        """Drop the counts of checks that fired again."""
+        self.arrays()["totals"][2:] = 0
+
     def arrays(self) -> dict[str, np.ndarray]:
         """Return all that has been counted."""
         self._flush()

@@ -10,12 +10,13 @@ from jaxqec.circuits import Device, attenuation, flip_probability
 from jaxqec.tracking._event_counts import EventCounts
 
 _FALSE_ALARMS = 0.005  # For each kind of test, over all the detectors.
-_HIGHEST_SOUND_RATE = 0.42
+_HIGHEST_SOUND_RATE, _COIN_RATE = 0.42, 0.47
 _QUIETEST_SOUND_DETECTOR = 0.4  # Of the rate that its share of the model gives.
 _LEAST_MISFIT = 0.15  # Of a count that the model accounts for. The prior explains less.
 _POOLED_VARIANCE = 1.5  # At most, over Poisson's, as a check's rounds are correlated.
 _SHARE_FOR_MISMATCH = 0.3
 _LEAST_PAIRED_SHARE = 0.1  # Of the prior's.
+UNLIKE = "the events do not look like this circuit's"
 _MISMATCH = (
     "check that the events come from this circuit, and check their format and the number of "
     "appended observables"
@@ -55,9 +56,13 @@ def broken_detectors(device: Device, fired: np.ndarray, shots: int) -> tuple[np.
         )
     if not fired.any() and shots * highest.sum() > 100 * limit:
         raise ValueError(f"no detector fires in any of the {shots:,} shots; {_MISMATCH}")
-    scale = attenuation(fired[~stuck] / shots).sum() / max(predicted[~stuck].sum(), 1e-300)
-    typical = np.median(fired[~stuck] / shots / np.maximum(highest[~stuck], 1e-300))
-    expected = shots * flip_probability(predicted * (min(scale, typical) or scale))
+    expected, sound = shots * highest, ~stuck & (highest < _COIN_RATE)
+    if sound.any():
+        scale = attenuation(fired[sound] / shots).sum() / max(predicted[sound].sum(), 1e-300)
+        typical = np.median(fired[sound] / shots / np.maximum(highest[sound], 1e-300))
+        expected[sound] = shots * flip_probability(
+            predicted[sound] * (min(scale, typical) or scale)
+        )
     dead = (fired == 0) & (_QUIETEST_SOUND_DETECTOR * expected > limit)
     notes = [
         f"{names(np.flatnonzero(broken))} {fault}. The fit leaves out such detectors, so the rates "
@@ -115,7 +120,9 @@ def check_fit(
     means = np.maximum(1 - 2 * fired / counts.shots, 0.01)
     correlations: list[tuple[int, int, float]] = []
     lacking: set[int] = set()
-    for pairs in _pairs_by_check(device, counts, shared, distrusted):
+    # A coin flip, such as a gauge's detector, hides whatever else it shares with another.
+    coins = np.flatnonzero(expected > _COIN_RATE * counts.shots)
+    for pairs in _pairs_by_check(device, counts, shared, np.r_[distrusted, coins]):
         wrong = _misfitting(device, pairs, limit)
         first, second, found, predicted, _ = (x[wrong] for x in pairs)
         excess = (found - predicted) / counts.shots / (means[first] * means[second])
@@ -127,7 +134,7 @@ def check_fit(
 
     notes = []
     if _is_mismatch(correlations, shared, off) or _lacks_pairs(device, attenuations):
-        notes.append(f"the events do not look like this circuit's: {_MISMATCH}")
+        notes.append(f"{UNLIKE}: {_MISMATCH}")
     if correlations:
         notes.append(_correlation_note(device, correlations))
     if off.any():
@@ -173,7 +180,7 @@ def _is_mismatch(correlations: list[tuple[int, int, float]], shared: Any, off: n
 
 def _lacks_pairs(device: Device, attenuations: np.ndarray) -> bool:
     """Tell whether the fit had to explain nearly every event by errors of one detector."""
-    sizes = device.model.flips.sum(1)
+    sizes = device.model.flips.sum(1) * ~device.model.is_gauge
     found, prior = (
         x @ (sizes * (sizes > 1)) / (x @ sizes) for x in (attenuations, device.model.attenuations)
     )

@@ -27,7 +27,7 @@ def _program(detectors: int, words: int, reach: int) -> Any:
         return jax.lax.map(tile, jnp.arange(0, detectors, _TILE))
 
     shape = jax.ShapeDtypeStruct((detectors, words), np.uint64)
-    return compile_tuned(count, (shape,), jax.default_backend())
+    return compile_tuned(count, (shape,), "gpu" if jax.default_backend() == "gpu" else "cpu")
 
 
 def count_pairs(bits: np.ndarray, reach: int, words: int) -> np.ndarray:

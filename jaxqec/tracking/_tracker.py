@@ -271,6 +271,11 @@ class Tracker:
         self._updated_at = self._cycles + int(cycles[-1])
 
 
+def forget_order(tracker: Tracker) -> None:
+    """Say that the cycles came from counts, so that `fit` draws nothing from their order."""
+    tracker._statistics.forget_order()
+
+
 def _distinct(rows: np.ndarray) -> tuple[list[bytes], np.ndarray]:
     """Return the distinct rows as bytes, and which of them each row is."""
     whole = np.ascontiguousarray(rows).view(f"V{rows.shape[1] * rows.itemsize}").ravel()

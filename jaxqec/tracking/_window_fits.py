@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxqec.tracking._event_counts import EventCounts
-from jaxqec.tracking._learner import ModelLearner, fit_counts, probabilities_and_errors
+from jaxqec.tracking._fitter import UNSETTLED, Fitter
 
 Receiver = Callable[[int, int, int, np.ndarray, np.ndarray], None]
 
@@ -13,13 +12,10 @@ Receiver = Callable[[int, int, int, np.ndarray, np.ndarray], None]
 class WindowFits:
     """Hands each window's number, first shot, size, probabilities and errors to `receive`."""
 
-    def __init__(self, learner: ModelLearner, window: int, receive: Receiver) -> None:
-        self._learner, self._window, self._receive = learner, window, receive
-        self._first, self._counts = 0, self._new_counts()
+    def __init__(self, fitter: Fitter, window: int, receive: Receiver) -> None:
+        self._fitter, self._window, self._receive = fitter, window, receive
+        self._first, self._counts = 0, self._fitter.new_counts()
         self.notes: list[str] = []
-
-    def _new_counts(self) -> EventCounts:
-        return EventCounts(self._learner._windows, self._learner._device.model.detectors, reach=0)
 
     def add(self, events: np.ndarray) -> None:
         """Take booleans of shape (shots, detectors)."""
@@ -35,13 +31,13 @@ class WindowFits:
             return
         span = f"in shots {self._first:,} to {self._first + shots - 1:,}"
         try:
-            belief, _, notes = fit_counts(self._learner, self._counts)
+            fit = self._fitter.fit(self._counts)
         except ValueError as error:
             notes = [f"{error}. That window has no rows"]
         else:
             self._receive(
-                self._first // self._window, self._first, shots, *probabilities_and_errors(belief)
+                self._first // self._window, self._first, shots, *fit.probabilities_and_errors()
             )
-            notes += ["the search for the best fit did not settle"] * (not belief.converged)
+            notes = fit.broken + [UNSETTLED] * (not fit.belief.converged)
         self.notes += [f"{span}, {note}" for note in notes]
-        self._first, self._counts = self._first + shots, self._new_counts()
+        self._first, self._counts = self._first + shots, self._fitter.new_counts()

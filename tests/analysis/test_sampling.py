@@ -104,6 +104,40 @@ def test_a_decoder_that_works_through_files():
     assert agrees(rate, 0.1)
 
 
+def test_a_decoder_may_discard_shots():
+    class Postselects(sinter.Decoder, sinter.CompiledDecoder):
+        def compile_decoder_for_dem(self, *, dem):
+            return self
+
+        def decode_shots_bit_packed(self, *, bit_packed_detection_event_data):
+            fired = bit_packed_detection_event_data.any(1)
+            return np.c_[0 * fired, fired].astype(np.uint8)
+
+    code = jq.Code.parse("surface-3x1")
+    rate = sample_p_fail(code, (0.3, 0, 0), decoder=Postselects(), shots=20_000)
+    assert agrees(rate, 0.3**3 / (0.3**3 + 0.7**3)) and rate.shots + rate.discards == 20_000
+    assert "discarded" in rate.notes[0]
+
+
+def test_matching_keeps_the_likelier_of_parallel_edges():
+    rate = sample_p_fail(jq.Code.parse("surface-5x1"), (0.05, 1e-9, 1e-9), shots=200_000)
+    assert agrees(rate, 10 * 0.05**3 * 0.95**2 + 5 * 0.05**4 * 0.95 + 0.05**5)
+
+
+@pytest.mark.slow
+def test_bp_osd_s_memory_is_bounded():
+    script = """
+import numpy as np, stim
+from jaxqec.decoders import find_decoder
+rng = np.random.default_rng(0)
+sets = {tuple(sorted(rng.choice(200, 3, False))) for _ in range(50_000)}
+model = stim.DetectorErrorModel("\\n".join("error(1e-4) D%d D%d D%d L0" % x for x in sets))
+find_decoder("bposd", "shots").compile_model(model)(np.eye(1, 25, dtype=np.uint8) * 63)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", script])) < 600_000
+
+
 def test_sampling_needs_no_jax_and_ctrl_c_leaves_nothing_running():
     line = "pfail --code surface-9x9 --decoder matching --rates 0.01 0 0 --shots 1e9"
     command = [sys.executable, "-m", "jaxqec", *line.split()]

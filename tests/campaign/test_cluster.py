@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import psutil
@@ -16,6 +17,8 @@ from distributed import Client, LocalCluster
 from runs import COMMAND, MEMORY, PROBLEM, assert_same_devices, assert_same_trials, shards, wait_for
 
 import jaxqec as jq
+from jaxqec.campaign._cluster import warn_of_shared_gpus
+from jaxqec.campaign._worker import GpuClaim
 
 pytestmark = pytest.mark.slow
 LOOPBACK = {
@@ -48,15 +51,49 @@ def busy(client):
     return sum(client.run(lambda dask_worker: len(dask_worker.active_threads)).values())
 
 
+def hold_up(client):
+    """Keep the present workers from compiling, and so from starting any batch."""
+
+    def take_the_lock():
+        from jaxqec.campaign import _worker
+
+        _worker._compiling.acquire()
+
+    client.run(take_the_lock)
+
+
 def test_a_worker_joins_late_and_another_is_lost(tmp_path, client):
     (victim,) = client.run(os.getpid).values()
     with start(client, "--trials", 30_000, "--out", tmp_path) as process:
         wait_for(lambda: shards(tmp_path) or process.poll() is not None)
+        process.send_signal(signal.SIGSTOP)  # The run is shorter than a worker takes to start.
+        hold_up(client)
+        before = len(shards(tmp_path))
+        process.send_signal(signal.SIGCONT)
         client.cluster.scale(2)
-        wait_for(lambda: busy(client) == 2)
+        wait_for(lambda: len(shards(tmp_path)) > before + 4)  # More than the first had in hand.
         os.kill(victim, signal.SIGKILL)
         assert json.loads(process.communicate(timeout=200)[0])["trials"] == 30_000
     assert_same_trials(jq.load_results(tmp_path)[0], jq.simulate(*PROBLEM, trials=30_000))
+
+
+def test_the_only_worker_is_lost_while_it_compiles(client):
+    (victim,) = client.run(os.getpid).values()
+    hold_up(client)
+    with start(client, "--trials", 50) as process:
+        wait_for(lambda: busy(client))
+        os.kill(victim, signal.SIGKILL)  # Its nanny starts another, at a new address.
+        assert json.loads(process.communicate(timeout=100)[0])["trials"] == 50
+    reserves = client.run(os.getenv, "XLA_PYTHON_CLIENT_PREALLOCATE")
+    assert list(reserves.values()) == ["false"]
+
+
+def test_workers_that_share_gpus_get_a_warning():
+    own = [GpuClaim("a", "0", 1), GpuClaim("a", "1", 2), GpuClaim("b", "0", 3), None, None]
+    with warnings.catch_warnings(action="error"):
+        warn_of_shared_gpus([*own, own[0]])
+    with pytest.warns(UserWarning, match="2 Dask workers on a share"):
+        warn_of_shared_gpus([*own, GpuClaim("a", "1", 4)])
 
 
 def test_memory_experiments_give_the_same_devices_on_a_cluster(tmp_path, client):

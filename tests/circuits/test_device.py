@@ -74,6 +74,36 @@ def test_uniform_noise_keeps_the_circuit_and_its_loops():
         assert line in str(noisy)
 
 
+def test_a_circuit_without_ticks_loses_no_mechanism():
+    for circuit in (CIRCUITS[x] for x in ("surface", "repetition", "colour")):
+        fused = stim.Circuit(str(circuit.without_noise()).replace("TICK", ""))
+        found = describe_device(fused).model.mechanisms
+        assert found == describe_device(circuit.without_noise()).model.mechanisms
+        assert set(mechanisms(circuit.detector_error_model())) <= set(found)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        name
+        for name, gate in stim.gate_data().items()
+        if gate.is_unitary or gate.is_reset or (gate.produces_measurements and name[0] == "M")
+        if name != "MPAD"
+    ],
+)
+def test_each_of_stim_s_operations_gets_its_noise_right_after_it(name):
+    gate = stim.gate_data(name)
+    targets = "X0*!Z1" if gate.takes_pauli_targets else "0 1" if gate.is_two_qubit_gate else "0"
+    once = stim.Circuit(f"{name} {targets}")
+    noisy = with_uniform_noise(stim.Circuit(f"{name} {targets} {targets}"))
+    noise = "DEPOLARIZE2" if "1" in targets else "DEPOLARIZE1"
+    if gate.is_reset:
+        noise = "Z_ERROR" if name[-1] == "X" else "X_ERROR"
+    assert [step.name for step in noisy] == [name, noise] * 2
+    assert noisy[:2].without_noise().without_tags() == once
+    assert bool(noisy[0].gate_args_copy()) == gate.produces_measurements
+
+
 def test_a_noiseless_circuit_s_errors_are_split_into_the_fewest_edges():
     circuit = generated().without_noise()
     model = describe_device(circuit).model

@@ -2,6 +2,8 @@
 
 import csv
 import json
+import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ import stim
 from devices import generated, mechanisms, sample, scaled, uneven
 
 import jaxqec as jq
+from jaxqec._support.workers import Workers
 
 CIRCUIT = generated()
 DEVICE = uneven(CIRCUIT, 0)
@@ -66,14 +69,22 @@ def test_outputs_and_the_proof(learn, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_proof_s_fit_never_sees_an_odd_shot():
-    other, found = EVENTS.copy(), []
-    other[1::2] = sample(uneven(CIRCUIT, 1), 5000)[0]
-    for events in (EVENTS, other):
-        (learner := jq.ModelLearner(CIRCUIT)).update(events)
-        found.append(learner._checked().belief)
-    np.testing.assert_array_equal(found[0].from_even_shots, found[1].from_even_shots)
-    assert not np.allclose(found[0].attenuations, found[1].attenuations, rtol=0.1)
+def test_the_proof_s_fit_never_sees_an_odd_shot(learn):
+    from pymatching import Matching
+
+    events, flips = EVENTS.copy(), FLIPS.copy()
+    events[1::2], flips[1::2] = sample(scaled(CIRCUIT, np.where(np.arange(26) < 9, 8, 0.2)), 5000)
+    save("e.b8", events)
+    save("o.b8", flips)
+    failures = []
+    for fitted in (events[::2], events):
+        (learner := jq.ModelLearner(CIRCUIT)).update(fitted)
+        with warnings.catch_warnings(action="ignore"):
+            matching = Matching.from_detector_error_model(learner.model(), enable_correlations=True)
+        predicted = matching.decode_batch(events[1::2], enable_correlations=True)
+        failures.append((predicted != flips[1::2]).sum())
+    row = learn("e.b8 --circuit c.stim --observables o.b8")
+    assert row["failures_after"] == failures[0] != failures[1]
 
 
 @pytest.mark.slow
@@ -117,6 +128,51 @@ def test_hyperedges_without_coordinates_go_to_bp_osd(learn):
     assert np.abs(misses / errors).max() < 4
     matrices = detector_error_model_to_check_matrices(model, allow_undecomposed_hyperedges=True)
     assert matrices.check_matrix.shape == (row["detectors"], row["mechanisms"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flips", "words"),
+    [
+        (np.roll(FLIPS, 1), "1 shot late"),
+        (np.roll(FLIPS, -2), "2 shots early"),
+        (0 * FLIPS, "never flip"),
+        (~FLIPS, "inverted"),
+        (np.r_[FLIPS[:7500], FLIPS[:2501]], "from about shot 7,500 on"),
+    ],
+    ids=lambda x: x if isinstance(x, str) else "",
+)
+def test_flips_of_other_shots_get_no_comparison(learn, flips, words):
+    save("o.b8", flips)
+    row = learn("e.b8 --circuit c.stim --observables o.b8")
+    assert row["failures_before"] is row["failures_after"] is None and not row["fits"]
+    assert "belong to these shots" in row["notes"][0] and words in row["notes"][0]
+
+
+@pytest.mark.slow
+def test_counts_have_no_windows_and_are_held_out_at_random(learn):
+    distinct, counts = np.unique(np.hstack([EVENTS, FLIPS]), axis=0, return_counts=True)
+    np.savez("e.npz", detectors=distinct[:, :-1], observables=distinct[:, -1], counts=counts)
+    row = learn("e.npz --circuit c.stim --observables e.npz --window 1000 --csv a.csv")
+    own = learn("e.b8 --circuit c.stim --observables o.b8 --csv b.csv")
+    assert "no order" in row["notes"][0] and row["fits"] and rows("a.csv") == rows("b.csv")
+    assert row["held_out_shots"] == 5000
+    assert abs(row["failures_after"] - own["failures_after"]) < 4 * own["failures_after"] ** 0.5
+
+
+@pytest.mark.slow
+def test_a_decomposition_that_matching_refuses_goes_to_bp_osd(learn, monkeypatch, tmp_path):
+    (circuit := generated("color_code:memory_xyz", 5, 2, 0.002)).to_file("c.stim")
+    for name, bits in zip(("e.b8", "o.b8"), sample(circuit, 2000), strict=True):
+        save(name, bits)
+    row = learn("e.b8 --circuit c.stim --observables o.b8")
+    assert row["decoder"] == "bposd" and row["fits"] and row["failures_after"] < 100
+
+    submit = Workers.submit
+    monkeypatch.setattr(Workers, "submit", lambda x, _: submit(x, signal.raise_signal, 9))
+    status, out, err = learn("e.b8 --circuit c.stim --observables o.b8 --out a.dem")
+    assert status == 2 and "lack of memory" in err and json.loads(out)["shots"] == 2000
+    assert (tmp_path / "a.dem").exists()
 
 
 @pytest.mark.parametrize(

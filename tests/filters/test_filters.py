@@ -36,12 +36,12 @@ def closed_loop(estimator, truths, errors):
 )
 def test_credible_regions_cover_and_the_edge_is_survived(estimator):
     rng = np.random.default_rng(0)
-    edge = plain.channels(plain.haar(rng, 16), np.array([1.0, 0, 0]))
+    edge = plain.channels(plain.haar(rng, 160), np.array([1.0, 0, 0]))
     truths = np.concatenate([edge, plain.paper_prior(rng, 304)[0]])
     estimate = closed_loop(estimator, truths, 1000)
-    assert 0.85 <= estimate.covers(truths, 0.9)[16:].mean() <= 0.95
+    assert 0.85 <= estimate.covers(truths, 0.9)[160:].mean() <= 0.95
     assert np.linalg.eigvalsh(estimate.mean).min() > -1e-5
-    assert np.median(np.linalg.norm(estimate.mean - truths, axis=(1, 2))[:16]) < 0.1
+    assert np.median(np.linalg.norm(estimate.mean - truths, axis=(1, 2))[:160]) < 0.1
     assert np.isfinite(estimate.log_evidence).all()
 
 

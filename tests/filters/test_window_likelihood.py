@@ -7,8 +7,9 @@ import pytest
 
 from jaxqec.circuits._error_model import attenuation, membership
 from jaxqec.filters import choose_windows
+from jaxqec.filters._shot_noise import draw_departures
 from jaxqec.filters._window_likelihood import Likelihood, evaluate, fisher_product
-from jaxqec.tracking._event_counts import GROUPS, EventCounts
+from jaxqec.tracking._event_counts import EventCounts
 
 SETS = [
     (0,),
@@ -81,11 +82,22 @@ def test_counts_are_exact_however_the_shots_arrive():
         counts.add(part)
         if len(part) % 2:
             counts.flush()
-    for group in (0, 17, GROUPS - 1):
-        own = events[group::GROUPS]
-        np.testing.assert_array_equal(
-            counts.subsets[:, group], subset_counts(own, np.ones(len(own)))
-        )
+    counts.flush()
+    np.testing.assert_array_equal(counts.subsets, subset_counts(events, np.ones(len(events))))
     both = events.T.astype(int) @ events
     for first in range(8):
         np.testing.assert_array_equal(counts.pairs[first, : 7 - first], both[first, first + 1 :])
+
+
+@pytest.mark.parametrize("shots", [1, 10**6])
+def test_drawn_shot_noise_has_the_counts_variance(shots):
+    rng = np.random.default_rng(0)
+    drawn = np.hstack(
+        [draw_departures(WINDOWS, FLIPS, attenuation(P), shots, rng) for _ in range(40)]
+    )
+    chance = subset_counts(OUTCOMES, chances(P))[2:]
+    ratios = (
+        np.mean(drawn[2:] ** 2, axis=1)[chance > 0.01]
+        / (shots * chance * (1 - chance))[chance > 0.01]
+    )
+    np.testing.assert_allclose(ratios, 1, atol=5 * (2 / drawn.shape[1]) ** 0.5)

@@ -1,9 +1,12 @@
 """Models learned from simulated devices, against the truth."""
 
+import functools
+
+import devices
 import numpy as np
 import pytest
 import stim
-from devices import generated, mechanisms, sample, scaled, uneven
+from devices import failures, generated, mechanisms, off_by_error, sample, scaled, scores, uneven
 
 import jaxqec as jq
 from jaxqec.circuits._decomposition import with_fewest_parts
@@ -14,22 +17,7 @@ DEVICE = uneven(CIRCUIT, 0)
 EVENTS = sample(DEVICE, 30_000)[0]
 
 
-def learned(events, prior=CIRCUIT, **options):
-    learner = jq.ModelLearner(prior, **options)
-    learner.update(events)
-    return learner
-
-
-def scores(fit, model):
-    truth = mechanisms(model)
-    return (fit.p - [truth.get(x, 0) for x in fit.mechanisms]) / fit.p_se
-
-
-def failures(model, events, flips):
-    from pymatching import Matching
-
-    matching = Matching.from_detector_error_model(model, enable_correlations=True)
-    return (matching.decode_batch(events, enable_correlations=True) != flips).sum()
+learned = functools.partial(devices.learned, prior=CIRCUIT)
 
 
 @pytest.mark.core
@@ -60,7 +48,7 @@ def test_intervals_cover_the_truth_and_sound_devices_fit(prior, shots):
     covered = []
     for seed in range(20):
         model = uneven(CIRCUIT, seed).detector_error_model()
-        fit = learned(sample(model, shots, seed)[0], prior).fit()
+        fit = learned(sample(model, shots, seed)[0], prior=prior).fit()
         covered.append((np.mean(np.abs(scores(fit, model)) < 1.645), fit.fits))
     coverage, fitting = np.mean(covered, axis=0)
     assert 0.85 < coverage < 0.95 and fitting >= 0.95
@@ -68,12 +56,7 @@ def test_intervals_cover_the_truth_and_sound_devices_fit(prior, shots):
 
 @pytest.mark.slow
 def test_the_prior_widens_for_mechanisms_that_have_nothing_in_common():
-    rng, model = np.random.default_rng(0), stim.DetectorErrorModel()
-    for error in CIRCUIT.detector_error_model().flattened():
-        if error.type == "error":
-            model.append(
-                "error", error.args_copy()[0] * rng.lognormal(0, 0.7), error.targets_copy()
-            )
+    model = off_by_error(CIRCUIT.detector_error_model(), 0.7, 0)
     fit = learned(sample(model, 100_000)[0]).fit()
     assert fit.fits and 0.85 < np.std(scores(fit, model)) < 1.2
 
@@ -90,7 +73,7 @@ def test_one_mechanism_far_from_its_copies_is_followed():
 @pytest.mark.parametrize("p", [1e-6, 0.03])
 def test_few_shots_and_extreme_rates_give_a_proper_model(shots, p):
     circuit = generated(p=p)
-    fit = learned(sample(circuit, shots)[0], circuit).fit()
+    fit = learned(sample(circuit, shots)[0], prior=circuit).fit()
     assert fit.fits and (fit.p > 0).all() and (fit.p < 0.5).all()
     assert np.abs(scores(fit, circuit.detector_error_model())).max() < 4
 
@@ -109,7 +92,9 @@ def test_a_noiseless_circuit_is_enough_to_decode_like_the_truth():
 def test_errors_that_look_alike_are_named_and_keep_their_proportions():
     text = "error({}) D0\nerror({}) D0 L0\nerror({}) D0 D1\nerror(0.01) L1\nerror(0) D1"
     prior = stim.DetectorErrorModel(text.format(0.001, 0.003, 0.01))
-    learner = learned(sample(stim.DetectorErrorModel(text.format(0.02, 0, 0.03)), 50_000)[0], prior)
+    learner = learned(
+        sample(stim.DetectorErrorModel(text.format(0.02, 0, 0.03)), 50_000)[0], prior=prior
+    )
     fit, p = learner.fit(), [x.args_copy()[0] for x in learner.model() if x.type == "error"]
     assert (np.abs(fit.p - [0.02, 0.03]) < 4 * fit.p_se).all()
     np.testing.assert_allclose(fit.p_se, np.sqrt(fit.p / 50_000), rtol=0.4)
@@ -205,7 +190,7 @@ def test_a_steady_device_seldom_raises_an_alarm(p, window):
 
     circuit, alarms = generated(p=p), 0
     for events in np.split(sample(circuit, 100 * 10_000)[0], 100):
-        learner = learned(events, circuit, window=window)
+        learner = learned(events, prior=circuit, window=window)
         state = (learner._device, learner._over_time)
         alarms += bool(find_changes(*state, learner._device.model.attenuations).detectors)
     assert alarms <= 5

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxqec._support.machine import cores
 from jaxqec._support.program_cache import directory_in_use, keep_programs
-from jaxqec._support.workers import pickled_for_workers, start_workers
+from jaxqec._support.workers import Workers, pickled_for_workers
 from jaxqec.engine._memory_problem import MAX_DETECTORS_IN_A_BLOCK, MemoryProblem
 from jaxqec.engine.loops import Stopwatch, run_devices
 from jaxqec.results import Batch
@@ -63,7 +63,6 @@ def memory_batch(
 
 
 def _warm_up_worker(job: bytes, lanes: int, cache: Path | None) -> None:
-    """All in one task: loky restarts a worker that has grown much since its first."""
     keep_programs(cache)
     warm_up_memory(pickle.loads(job), lanes)  # The job is from this run's own parent.
 
@@ -76,14 +75,14 @@ class MemoryRunner:
     """A problem, compiled here or in a process for each core. Call `close` when done."""
 
     def __init__(self, problem: MemoryProblem, trials: int) -> None:
-        from loky import BrokenProcessPool
-
-        self._problem, self._broken = problem, BrokenProcessPool
+        self._problem = problem
         is_long = trials > 1 and trials * seconds_per_device(problem) > _SECONDS_ALONE
         self._job = pickled_for_workers(problem, "this simulation") if is_long else None
         self.workers = min(cores(), trials) if self._job else 1
         self._lanes = memory_lanes(problem, trials, self.workers)
-        self._pools = [start_workers(1, _ON_ONE_CORE) for _ in range(self.workers) if self._job]
+        self._pools = [
+            Workers(1, "simulated devices", _ON_ONE_CORE) for _ in range(self.workers) if self._job
+        ]
 
     def prepare(self) -> None:
         """Compile."""
@@ -93,12 +92,12 @@ class MemoryRunner:
             pool.submit(_warm_up_worker, self._job, self._lanes, directory_in_use())
             for pool in self._pools
         ]:
-            self._result(future)
+            future.result()
 
     def close(self) -> None:
         """Stop the processes."""
         for pool in self._pools:
-            pool.shutdown(kill_workers=True)
+            pool.close()
 
     def run(
         self, seed: int, spans: Sequence[range], report: Callable[[float], None]
@@ -119,12 +118,6 @@ class MemoryRunner:
                 )
             for future in wait(busy, 0.2, FIRST_COMPLETED).done:
                 free.append(busy.pop(future))
-                batch, before, last = self._result(future), last, time.perf_counter()
+                batch, before, last = future.result(), last, time.perf_counter()
                 report(len(batch.span))
                 yield batch._replace(seconds=last - before)
-
-    def _result(self, future: Any) -> Any:
-        try:
-            return future.result()
-        except self._broken as error:
-            raise OSError("a simulating process died, perhaps for lack of memory") from error

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -59,7 +60,10 @@ class _Arm:
             with self._clock.running():
                 self._decode = self._decoder.compile(assumed)
         with self._clock.running():
-            return self._decoder.mispredicts(self._decode, events, flips)
+            failed, discarded = self._decoder.verdicts(self._decode, events, flips)
+        if discarded.any():
+            warnings.warn("in a closed loop, a discarded shot counts as a failure", stacklevel=1)
+        return failed | discarded
 
 
 def _differs(new: Memory, old: Memory | None) -> bool:

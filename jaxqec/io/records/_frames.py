@@ -7,9 +7,9 @@ import numpy as np
 from jaxqec._support.files import PathLike
 from jaxqec.io._headers import frame_columns
 from jaxqec.io._matrices import read_npy
-from jaxqec.io._records import BLOCK_CYCLES
-from jaxqec.io._shots import in_blocks
 from jaxqec.io._tables import number, table_rows
+from jaxqec.io.records._rows import in_blocks
+from jaxqec.io.records._syndromes import BLOCK_CYCLES
 
 
 def _frame_blocks(path: PathLike) -> Iterator[np.ndarray]:

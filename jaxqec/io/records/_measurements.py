@@ -1,0 +1,86 @@
+"""Raw measurements, turned into detection events by their circuit."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxqec.circuits import operations
+from jaxqec.tracking import rearranged, with_observables
+
+_MOST_SHOTS, _MOST_REGISTERS_TO_MOVE = 2048, 8
+_CLEARLY_FEWER, _CLEAR_SCORE = 0.85, 5.0  # Of the events; in standard errors.
+
+
+def refuse_pauli_observables(circuit: Any) -> None:
+    """Stim would leave such targets out, and so give flips that no decoder can predict."""
+    for step in operations(circuit):
+        if step.name == "OBSERVABLE_INCLUDE" and any(
+            target.pauli_type != "I" for target in step.targets_copy()
+        ):
+            raise ValueError(
+                f"the observable L{step.gate_args_copy()[0]:.0f} has Pauli targets, which cannot "
+                "be read from measurements; give --observables a file of the true flips"
+            )
+
+
+class Converter:
+    """Its first shots show whether the bits are in the circuit's order: then fewest events fire."""
+
+    def __init__(self, circuit: Any, name: str) -> None:
+        self._circuit, self._name = circuit, name
+        self._converter = circuit.compile_m2d_converter()
+        self._columns: dict[tuple[int, ...], Any] = {}
+
+    def convert(self, bits: np.ndarray, sweep: Any, registers: tuple[int, ...]) -> Any:
+        """Return the detection events and the observables."""
+        if registers not in self._columns:
+            self._columns[registers] = self._find_columns(bits, sweep, registers)
+        return self._events(bits[:, self._columns[registers]], sweep)
+
+    def _events(self, bits: np.ndarray, sweep: Any) -> Any:
+        return self._converter.convert(
+            measurements=np.ascontiguousarray(bits[:, : self._circuit.num_measurements]),
+            sweep_bits=None if sweep is None else np.ascontiguousarray(sweep[: len(bits)]),
+            separate_observables=True,
+        )
+
+    def _find_columns(self, bits: np.ndarray, sweep: Any, registers: tuple[int, ...]) -> Any:
+        def weights(rows: np.ndarray) -> np.ndarray:
+            """Counted shots come in long runs, which must not pass for evidence."""
+            is_new = np.r_[True, (rows[1:] != rows[:-1]).any(1)]
+            chosen = np.flatnonzero(is_new)[:_MOST_SHOTS]
+            return self._events(rows[chosen], None if sweep is None else sweep[chosen])[0].sum(1)
+
+        orders = dict(_register_orders(registers))
+        others = {words: weights(bits[:, columns]) for words, columns in orders.items()}
+        others |= {words: weights(rows) for words, rows in rearranged(bits)}
+        wider = with_observables(bits, self._circuit.num_observables)
+        others |= {words: weights(rows) for words, rows in wider}
+        as_read, (words, best) = weights(bits), min(others.items(), key=lambda x: x[1].mean())
+        error = np.sqrt(sum((x.var() + 1) / len(x) for x in (as_read, best)))
+        if best.mean() > min(
+            _CLEARLY_FEWER * as_read.mean(), as_read.mean() - _CLEAR_SCORE * error
+        ):
+            return slice(None)
+        found = (
+            f"the measurements of {self._name} fire {as_read.mean():.1f} detectors a shot, but "
+            f"only {best.mean():.1f} {words}"
+        )
+        if words not in orders:
+            raise ValueError(found)
+        warnings.warn(f"{found}, so they are read in that order", stacklevel=1)
+        return orders[words]
+
+
+def _register_orders(sizes: tuple[int, ...]) -> Iterator[tuple[str, np.ndarray]]:
+    """Qiskit keeps registers as they were declared, which need not be as they were measured."""
+    columns = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1].astype(int))
+    if len(sizes) > 1:
+        yield "with the registers in reverse order", np.concatenate(columns[::-1])
+        yield "with each register's bits reversed", np.concatenate([x[::-1] for x in columns])
+        yield "with the last register first", np.concatenate([columns[-1], *columns[:-1]])
+        for index, own in enumerate(columns[:-1][:_MOST_REGISTERS_TO_MOVE]):
+            others = columns[:index] + columns[index + 1 :]
+            yield f"with register {index + 1} of {len(sizes)} last", np.concatenate([*others, own])
