@@ -5,14 +5,14 @@ import inspect
 from pathlib import Path
 
 import jaxqec as jq
-from jaxqec.cli._arguments import parser
+from jaxqec.cli._commands import parser
 
 NOTICE = "<!-- Written by docs/write_reference.py. -->"
 TOPICS = {
     "Running trials": ("campaign", "engine", "results"),
     "Codes, noise and frames": ("codes", "noise", "geometry"),
     "Estimators and policies": ("filters", "steering"),
-    "Your own data": ("tracking", "io"),
+    "Your own data": ("learning", "tracking", "memory", "io"),
     "Analysis": ("analysis",),
     "Figures": ("plot",),
 }

@@ -21,6 +21,8 @@ from .geometry import unitary as unitary
 from .io import read_calibration as read_calibration
 from .io import read_code as read_code
 from .io import read_syndromes as read_syndromes
+from .learning import ModelLearner as ModelLearner
+from .memory import MemoryTracker as MemoryTracker
 from .noise import Channel as Channel
 from .noise import DephasingNoise as DephasingNoise
 from .noise import GivenNoise as GivenNoise
@@ -36,6 +38,4 @@ from .steering import Oracle as Oracle
 from .steering import Policy as Policy
 from .steering import PosteriorMean as PosteriorMean
 from .steering import Thompson as Thompson
-from .tracking import MemoryTracker as MemoryTracker
-from .tracking import ModelLearner as ModelLearner
 from .tracking import Tracker as Tracker

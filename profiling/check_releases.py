@@ -50,7 +50,7 @@ def trial_cases():
 
 
 def plain_path():
-    return mock.patch("jaxqec._support.compiling.KNOWN_RELEASES", set())
+    return mock.patch("jaxqec._xla._compiling.KNOWN_RELEASES", set())
 
 
 def check_trials(noise, estimator, options, reference, trials=256):
@@ -133,7 +133,7 @@ def run_cases(first, tuned):
     import jax
     import jaxlib
 
-    from jaxqec._support import compiling
+    from jaxqec._xla import _compiling as compiling
 
     warnings.filterwarnings("ignore", ".*plain path")
     if tuned:

@@ -52,16 +52,16 @@ def test_the_reference_is_up_to_date():
 
 
 def test_each_command_s_help_starts_with_an_example(cli):
-    from jaxqec.cli._arguments import _EXAMPLES, parser
+    from jaxqec.cli._commands import PURPOSES, parser
 
-    for command in [(), *zip(_EXAMPLES)]:
+    for command in [(), *zip(PURPOSES)]:
         label, program, *arguments = cli(*command, "--help")[1].splitlines()[0].split()
         assert (label, program) == ("example:", "jaxqec")
         assert parser().parse_args(arguments).command == (*command, "run")[0]
 
 
 def test_links_lead_somewhere_and_commands_parse():
-    from jaxqec.cli._arguments import parser
+    from jaxqec.cli._commands import parser
 
     for page in PAGES:
         text = page.read_text("utf-8")

@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 import jaxqec as jq
-from jaxqec.cli._arguments import parser
+from jaxqec.cli._commands import parser
 
 
 def signature(function):

@@ -5,9 +5,11 @@ import numbers
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
-
 MAX_SEED = 2**63 - 1
+
+
+class MisfitWarning(UserWarning):
+    """The fitted model cannot explain the record."""
 
 
 def whole_number(name: str, value: Any, low: int, high: float = math.inf) -> int:
@@ -73,8 +75,10 @@ def assign(instance: Any, **fields: Any) -> None:
         object.__setattr__(instance, name, value)
 
 
-def channel_matrices(name: str, matrices: np.ndarray) -> None:
+def channel_matrices(name: str, matrices: Any) -> None:
     """Refuse matrices that are not symmetric, of trace one and positive semidefinite."""
+    import numpy as np  # The command line's help does without it.
+
     if not np.allclose(matrices, matrices.mT, rtol=0, atol=1e-6):
         raise ValueError(f"{name} must be finite and symmetric")
     if not np.allclose(np.linalg.trace(matrices), 1, rtol=0, atol=1e-5):

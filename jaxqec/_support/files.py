@@ -9,8 +9,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
-
 PathLike = str | os.PathLike[str]
 PARTIAL_SUFFIX = ".partial"
 
@@ -41,8 +39,10 @@ def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
             partial.unlink()
 
 
-def read_arrays(path: PathLike) -> dict[str, np.ndarray]:
+def read_arrays(path: PathLike) -> dict[str, Any]:
     """Return the arrays of an `.npz` archive, or raise `ValueError` if it is damaged."""
+    import numpy as np  # The command line's help does without it.
+
     with open(path, "rb") as file:
         try:
             # Reading an array can stop short of the end, where its checksum is compared.

@@ -6,7 +6,6 @@ import json
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 from jaxqec._support import checks
@@ -38,10 +37,6 @@ class Campaign:
     def prepare(self, trials: int) -> None:
         """Set `runner` and `baselines`, for this many more trials."""
         raise NotImplementedError
-
-    def batches(self, missing: list[range], report: Callable) -> Iterator[Batch]:
-        """Yield each batch as it finishes."""
-        return self.runner.run(self.seed, missing, report)
 
     def relative_error(self, result: Any) -> float:
         """Return what `target_error` bounds."""
@@ -88,7 +83,7 @@ class Campaign:
         self._compile_seconds += time.perf_counter() - began
         with (
             progress_reporter(f"p = {self.description['p']:g}", count, self._progress) as report,
-            contextlib.closing(self.batches(missing, report)) as batches,  # type: ignore[type-var]
+            contextlib.closing(self.runner.run(self.seed, missing, report)) as batches,
         ):
             for batch in batches:
                 if store:

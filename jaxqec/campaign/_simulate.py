@@ -1,7 +1,6 @@
 """The entry point for trials."""
 
 import warnings
-from collections.abc import Callable, Iterator
 from typing import Any
 
 from jaxqec._support.files import PathLike
@@ -22,7 +21,7 @@ from jaxqec.engine import (
 )
 from jaxqec.filters import BlochGrid, Filter
 from jaxqec.noise import Noise
-from jaxqec.results import GROUPS, Baselines, Batch, Result
+from jaxqec.results import GROUPS, Baselines, Result
 from jaxqec.steering import Oracle, Policy
 
 _REMEDY = "a larger p, fewer trials or a limit on the cycles (--max-cycles)"
@@ -102,16 +101,16 @@ class _Lifetimes(Campaign):
         def baselines() -> Baselines:
             return self.baselines or exact_baselines(self._problem)
 
-        (self._plans,) = side_by_side([lambda: plans_for(self._problem)])
-        seconds = sum(plan.seconds_per_trial for plan in self._plans.values())
+        (plans,) = side_by_side([lambda: plans_for(self._problem)])
+        seconds = sum(plan.seconds_per_trial for plan in plans.values())
         if self.client is None:
-            check_memory(self._plans)
+            check_memory(plans)
             _suggest_shared_grid(self._problem)
             warn_if_long(seconds, trials, len(local_workers()), _REMEDY)
             self.baselines, self.runner = side_by_side(
                 [
                     baselines,
-                    lambda: self.runner or Runner(self._problem, self._plans, local_workers()),
+                    lambda: self.runner or Runner(self._problem, plans, local_workers()),
                 ]
             )
         else:
@@ -119,11 +118,6 @@ class _Lifetimes(Campaign):
             (self.baselines,) = side_by_side([baselines])
             self.runner = self.runner or ClusterRunner(self._problem, self.client, _worker.TRIALS)
             warn_if_long(seconds, trials, self.runner.workers, _REMEDY)
-
-    def batches(self, missing: list[range], report: Callable) -> Iterator[Batch]:
-        if self.client is None:
-            return self.runner.run(self.seed, missing, self._plans, report)
-        return super().batches(missing, report)
 
     def relative_error(self, result: Result) -> float:
         return result.lifetime_se / result.lifetime

@@ -7,7 +7,7 @@ from jaxqec.campaign import _worker
 from jaxqec.campaign._campaign import Campaign, warn_if_long
 from jaxqec.campaign._cluster import ClusterRunner
 from jaxqec.codes import Code
-from jaxqec.engine import MemoryProblem, MemoryRunner, make_memory_problem, seconds_per_device
+from jaxqec.memory import MemoryProblem, MemoryRunner, make_memory_problem, seconds_per_device
 from jaxqec.noise import Noise
 from jaxqec.results import Baselines, MemoryResult
 
@@ -54,14 +54,7 @@ def simulate_memory(
         progress: Whether to show progress on standard error.
     """
     problem = make_memory_problem(
-        code,
-        noise,
-        decoder=decoder,
-        readout_error=readout_error,
-        rounds=rounds,
-        shots=shots,
-        block=block,
-        cliffords=cliffords,
+        code, noise, decoder, readout_error, rounds, shots, block, cliffords
     )
     campaign = _MemoryCampaign(problem, seed, client, progress)
     try:

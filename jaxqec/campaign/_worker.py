@@ -11,17 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqec.engine import (
-    MemoryProblem,
-    Problem,
-    Runner,
-    Stopped,
-    batch_size,
-    memory_batch,
-    memory_lanes,
-    plans_for,
-    warm_up_memory,
-)
+from jaxqec.engine import Problem, Runner, Stopped, batch_size, plans_for
+from jaxqec.memory import MemoryProblem, memory_batch, memory_lanes, warm_up_memory
 from jaxqec.results import Batch
 
 _MEMORY_LANES = 2  # Few, so that a small run spreads over a large cluster.

@@ -1,16 +1,17 @@
 """The `jaxqec` command."""
 
-import importlib
 import os
 import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from jaxqec import _xla
 from jaxqec._support.console import PLAIN
-from jaxqec.cli._arguments import parser
+from jaxqec.cli._commands import module_of, parser
 
 __all__ = ["main"]
+_MAY_NEED_NO_JAX = ("report", "code", "pfail")
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=PLAIN)
-    arguments = parser().parse_args(argv)
+    arguments = parser(sys.argv[1:2] if argv is None else argv[:1]).parse_args(argv)
     arguments.is_program = argv is None  # And not a call in someone else's process.
     if arguments.is_program:
         # XLA reports a harmless mismatch for every cached program (jax-ml/jax#38445).
@@ -30,13 +31,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            # Imported late, so that --help need not wait for JAX.
-            module = importlib.import_module(f"jaxqec.cli._{arguments.command}")
-            if arguments.is_program and "jax" in sys.modules:
-                from jaxqec._support.program_cache import keep_programs, private_directory
-
-                keep_programs(private_directory())
-            getattr(module, arguments.command)(arguments)
+            if arguments.is_program and arguments.command not in _MAY_NEED_NO_JAX:
+                _xla.keep_programs(_xla.private_directory())
+            getattr(module_of(arguments.command), arguments.command)(arguments)
     except KeyboardInterrupt:
         resume = "; the same command resumes it" * bool(
             arguments.command in ("run", "memory") and arguments.out

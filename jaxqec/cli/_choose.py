@@ -1,11 +1,15 @@
 """`jaxqec choose`."""
 
+from __future__ import annotations
+
 import dataclasses
 import warnings
 from argparse import Namespace
+from typing import Any
 
+from jaxqec import analysis
 from jaxqec._support.progress import activity
-from jaxqec.analysis import CodeChoice, choose_codes
+from jaxqec.cli._arguments import add_known_noise
 from jaxqec.cli._noise import channel_from
 from jaxqec.cli._shared import (
     MEMORY_FLAGS,
@@ -15,12 +19,20 @@ from jaxqec.cli._shared import (
     is_sampled,
     print_json,
 )
-from jaxqec.codes import is_code_name
 
+EXAMPLE = "--target 1e-6 --p 0.001 --eccentricities 0.98 0.01 0.01"
 _MOST_ROWS = 10
 
 
+def add_flags(add: Any) -> None:
+    add("--target P_FAIL", "the highest that will do", type=float, required=True)
+    add("--codes CODE", "default: the built-in and surface codes", nargs="+")
+    add_known_noise(add)
+
+
 def choose(arguments: Namespace) -> None:
+    from jaxqec.codes import is_code_name
+
     options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS)
     options |= {"progress": True} if is_sampled(arguments) else {}
     channel, notes = channel_from(arguments, None)
@@ -35,7 +47,7 @@ def choose(arguments: Namespace) -> None:
         activity("comparing", "progress" not in options),
     ):
         warnings.simplefilter("always")
-        found = choose_codes(
+        found = analysis.choose_codes(
             channel, arguments.target, codes=codes, decoder=arguments.decoder, **options
         )
     names = {code: name for name, code in files.items()}
@@ -53,7 +65,7 @@ def choose(arguments: Namespace) -> None:
         print_json(about | row | {"notes": notes + choice.notes})
 
 
-def _print(found: list[CodeChoice], arguments: Namespace, notes: list[str]) -> None:
+def _print(found: list[analysis.CodeChoice], arguments: Namespace, notes: list[str]) -> None:
     unit = "cycle" if arguments.decoder == "counting" else "shot"
     print(f"Codes that fail at most {arguments.target:g} a {unit} ({arguments.decoder} decoder)")
     rows = [("name", "code", "p_fail", "X-type checks", "Z-type checks", "checks a cycle")]

@@ -1,21 +1,29 @@
 """`jaxqec code`."""
 
 from argparse import Namespace
+from typing import Any
 
-import numpy as np
-
+from jaxqec.cli._arguments import add_code
 from jaxqec.cli._shared import code_from, print_json, print_table
+
+EXAMPLE = "--code surface-7x3"
+
+
+def add_flags(add: Any) -> None:
+    add_code(add)
 
 
 def code(arguments: Namespace) -> None:
+    from jaxqec.codes import has_exact_distances, has_own_checks
+
     chosen = code_from(arguments)
     row: dict = {name: getattr(chosen, name) for name in ("n", "k", "dx", "dz")}
-    row["distances"] = "exact" if chosen._distances_known else "given"
+    row["distances"] = "exact" if has_exact_distances(chosen) else "given"
     operators = {}
-    if chosen._checks is not None:
+    if has_own_checks(chosen):
         row |= {"x_checks": len(chosen.hx), "z_checks": len(chosen.hz)}
         for letter, logicals in zip("XZ", chosen.logicals, strict=True):
-            strings = ["".join(np.where(logical, letter, "I")) for logical in logicals]
+            strings = ["".join(letter if x else "I" for x in logical) for logical in logicals]
             operators[f"logical_{letter.lower()}"] = strings
     if arguments.json:
         print_json({"code": str(chosen)} | row | operators)

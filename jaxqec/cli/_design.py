@@ -1,15 +1,16 @@
 """`jaxqec design`."""
 
+from __future__ import annotations
+
 import textwrap
 from argparse import Namespace
 from typing import Any, NamedTuple
 
-import numpy as np
-
+import jaxqec as jq
+from jaxqec import analysis
 from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity
-from jaxqec.analysis import design_frames, design_memory
-from jaxqec.circuits import Memory, checked_rounds
+from jaxqec.cli._arguments import add_code, add_known_noise
 from jaxqec.cli._noise import channel_from
 from jaxqec.cli._shared import (
     FIGURE_FORMATS,
@@ -25,20 +26,32 @@ from jaxqec.cli._shared import (
     rate_keys,
     save_figure,
 )
-from jaxqec.codes import Code
-from jaxqec.geometry import gate_names, unitary
-from jaxqec.noise import Channel
+
+EXAMPLE = "--code surface-5x5 --decoder matching --calibration chip.csv --cycle-time 2e-6"
 
 
 class _Report(NamedTuple):
-    frames: np.ndarray
+    frames: Any
     title: str
     row: dict[str, Any]  # For JSON.
     lines: dict[str, Any]
     notes: list[str]
 
 
+def add_flags(add: Any) -> None:
+    add_code(add)
+    add_known_noise(add)
+    add("--cliffords", "only permute the axes, and name each qubit's gate", action="store_true")
+    add("--circuit FILE", "write the memory experiment as a Stim circuit")
+    add("--plot FILE", "draw the qubits, coloured by their frames")
+
+
 def design(arguments: Namespace) -> None:
+    import numpy as np
+
+    from jaxqec.circuits import Memory
+    from jaxqec.geometry import gate_names
+
     sampled = is_sampled(arguments, *MEMORY_FLAGS * bool(arguments.circuit))
     if not sampled and arguments.decoder != "counting":
         raise ValueError(f"design works for counting, matching and bposd, not {arguments.decoder}")
@@ -51,16 +64,13 @@ def design(arguments: Namespace) -> None:
         Memory.of(code, channel.rates(), **memory_options)  # Refuses it before the work.
     report = (_for_memory if sampled else _for_counting)(arguments, code, channel)
     frames, notes = report.frames, notes + report.notes
-    gates, unitaries = gate_names(frames), unitary(frames)
+    gates, unitaries = gate_names(frames), jq.unitary(frames)
 
     if arguments.json:
         parts = np.stack([unitaries.real, unitaries.imag], axis=-1)
         about = {"code": str(code), "decoder": arguments.decoder}
-        print_json(
-            about
-            | report.row
-            | {"frames": frames, "unitaries": parts, "gates": gates, "notes": notes}
-        )
+        turns = {"frames": frames, "unitaries": parts, "gates": gates, "notes": notes}
+        print_json(about | report.row | turns)
     elif gates and (sampled or arguments.cliffords):
         print_table(report.title, report.lines | _gate_lines(gates), notes)
     else:
@@ -72,44 +82,36 @@ def design(arguments: Namespace) -> None:
 
     each = np.broadcast_to(frames, (code.n, 3, 3))
     if arguments.circuit:
-        _write_circuit(
-            arguments.circuit,
-            Memory.of(code, channel.rates(each), **memory_options),
-            gate_names(each),
-        )
+        memory = Memory.of(code, channel.rates(each), **memory_options)
+        _write_circuit(arguments.circuit, memory, gate_names(each))
     if arguments.plot:
         from jaxqec import plot
 
         save_figure(plot.frames(code, channel, each), arguments.plot)
 
 
-def _for_counting(arguments: Namespace, code: Code, channel: Channel) -> _Report:
+def _for_counting(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Report:
+    import numpy as np
+
     if arguments.cliffords:  # Like qubits may be best served by unlike gates.
-        channel = Channel(np.broadcast_to(channel.p, code.n), channel.matrix)
+        channel = jq.Channel(np.broadcast_to(channel.p, code.n), channel.matrix)
     with activity("searching"):
-        best = design_frames(code, channel, cliffords=arguments.cliffords)
+        best = analysis.design_frames(code, channel, cliffords=arguments.cliffords)
     if best.p_fail < 1e-300:
         raise ValueError("the best p_fail is below 1e-300, the limit; use a larger p")
-    gain = best.p_fail_unrotated / best.p_fail
-    row: dict[str, Any] = {
-        "p_fail": best.p_fail,
-        "p_fail_unrotated": best.p_fail_unrotated,
-        "gain": gain,
-    }
-    lines = {
-        "p_fail": f"{best.p_fail:.6e}",
-        "unrotated": f"{best.p_fail_unrotated:.6e}",
-        "gain": f"{gain:.4g}",
-    }
+    gain, unrotated = best.p_fail_unrotated / best.p_fail, best.p_fail_unrotated
+    row: dict[str, Any] = {"p_fail": best.p_fail, "p_fail_unrotated": unrotated, "gain": gain}
     row |= {"p_fail_se": 0.0, "p_fail_unrotated_se": 0.0}
-    return _Report(
-        np.reshape(best.frames, (-1, 3, 3)), f"{code}, by the counting rule", row, lines, []
-    )
+    lines = {"p_fail": f"{best.p_fail:.6e}", "unrotated": f"{unrotated:.6e}", "gain": f"{gain:.4g}"}
+    frames = np.reshape(best.frames, (-1, 3, 3))
+    return _Report(frames, f"{code}, by the counting rule", row, lines, [])
 
 
-def _for_memory(arguments: Namespace, code: Code, channel: Channel) -> _Report:
+def _for_memory(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Report:
+    from jaxqec.circuits import checked_rounds
+
     options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS, "decoder", "cliffords")
-    best = design_memory(code, channel, progress=True, **options)
+    best = analysis.design_memory(code, channel, progress=True, **options)
     flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
     rates = {"p_fail": best.designed, "unrotated": best.unrotated, "XZZX": best.xzzx}
     row: dict[str, Any] = {"readout_error": flip, "rounds": rounds, "gain": None}
@@ -138,7 +140,7 @@ def _gate_lines(gates: list[str]) -> dict[str, str]:
     return {f"gate {name}": textwrap.fill(" ".join(x), 78) for name, x in qubits.items()}
 
 
-def _write_circuit(path: str, memory: Memory, gates: list[str] | None) -> None:
+def _write_circuit(path: str, memory: Any, gates: list[str] | None) -> None:
     remarks = [f"A memory experiment on {memory.code}. Each qubit's rates are those in its frame."]
     remarks += [f"{name}: qubits {x}" for name, x in _gate_lines(gates or []).items()]
     with atomic_write(path, "w") as file:

@@ -1,16 +1,22 @@
 """`jaxqec learn`."""
 
+from __future__ import annotations
+
 import contextlib
 import itertools
 import os
+import statistics
 import warnings
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+import jaxqec as jq
+from jaxqec import io
+from jaxqec._support.checks import MisfitWarning
 from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity, progress_reporter
+from jaxqec.cli._arguments import add_record
+from jaxqec.cli._parsing import count
 from jaxqec.cli._shared import (
     FIGURE_FORMATS,
     check_output,
@@ -19,17 +25,38 @@ from jaxqec.cli._shared import (
     print_table,
     save_figure,
 )
-from jaxqec.io import EventFiles, MechanismTable, read_circuit, read_error_model
-from jaxqec.tracking import Comparison, MisfitWarning, ModelFit, ModelLearner, RecordLearner
 
+if TYPE_CHECKING:
+    from jaxqec.learning import Comparison, ModelFit, RecordLearner
+
+EXAMPLE = "events.b8 --circuit circuit.stim --out learned.dem"
 _MOST_CORRELATIONS, _MOST_WINDOW_NOTES = 1000, 5
 
 
-def learn(arguments: Namespace) -> None:
-    _check_flags(arguments)
-    prior = (
-        read_circuit(arguments.circuit) if arguments.circuit else read_error_model(arguments.dem)
+def add_flags(add: Any) -> None:
+    add("events EVENTS", "files with each shot's detection events, or -", nargs="+")
+    add_record(add)
+    add("--circuit FILE", "the Stim circuit that ran; its noise is the prior")
+    add("--dem FILE", "a detector error model as the prior, in place of --circuit")
+    add("--measurements", "EVENTS holds raw measurements", action="store_true")
+    add("--sweep FILE", "the sweep bits that go with the measurements", action="append")
+    add(
+        "--observables FILE",
+        "count failures on the odd shots, with a fit to the even ones; FILE may be EVENTS",
+        action="append",
     )
+    add("--window SHOTS", "look for drift between windows this long", type=count)
+    add("--out FILE.dem", "write the learned model")
+    add("--csv FILE", "write a row for each mechanism, and for each window")
+    add("--plot FILE", "draw the device with its error rates")
+
+
+def learn(arguments: Namespace) -> None:
+    from jaxqec.learning import RecordLearner
+
+    _check_flags(arguments)
+    read = io.read_circuit if arguments.circuit else io.read_error_model
+    prior = read(arguments.circuit or arguments.dem)
     with RecordLearner(prior, arguments.window, bool(arguments.observables)) as learner:
         fit, notes = _fit(arguments, prior, learner)
         _save(arguments, learner, fit)
@@ -52,15 +79,19 @@ def _print(arguments: Namespace, fit: ModelFit, comparison: Comparison | None, n
 
 def _fit(arguments: Namespace, prior: Any, learner: RecordLearner) -> tuple[ModelFit, list[str]]:
     """Read the events, write the table, and return the fit with its notes."""
+    from jaxqec.learning import WindowFits
+
     flags = ("events", "format", "appended", "measurements", "sweep", "observables", "bit_order")
-    files = EventFiles(*(getattr(arguments, x) for x in flags))
+    files = io.EventFiles(*(getattr(arguments, x) for x in flags))
     with atomic_write(arguments.csv, "w") if arguments.csv else contextlib.nullcontext() as file:
-        table = MechanismTable(file, learner.prior) if file else None
-        windows = table and arguments.window and learner.window_fits(arguments.window, table.write)
+        table = io.MechanismTable(file, learner.fitter.device.model) if file else None
+        windows = (
+            table and arguments.window and WindowFits(learner.fitter, arguments.window, table.write)
+        )
         with progress_reporter("reading", files.rough_shots(prior), True, "shots") as report:
             for events, observables in files.blocks(prior):
                 learner.take(events, observables, files.has_order)
-                if windows and learner.has_order:
+                if windows and files.has_order:
                     windows.add(events)
                 report(len(events))
         windows = windows if learner.has_order else None
@@ -103,7 +134,7 @@ def _check_flags(arguments: Namespace) -> None:
             raise ValueError(f"--{second} would overwrite the file given as {first}")
 
 
-def _save(arguments: Namespace, learner: ModelLearner, fit: ModelFit) -> None:
+def _save(arguments: Namespace, learner: jq.ModelLearner, fit: ModelFit) -> None:
     if arguments.out:
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
             model = learner.model()
@@ -147,8 +178,8 @@ def _keys(fit: ModelFit, comparison: Comparison | None) -> dict[str, Any]:
 def _lines(fit: ModelFit, comparison: Comparison | None) -> dict[str, str]:
     rates = fit.detection_rates.mean(1)
     lines = {
-        "detection rate": f"{np.average(rates, weights=fit.window_shots):.2%}",
-        "median error": f"{np.median(fit.p_se / fit.p):.0%} of a mechanism's p",
+        "detection rate": f"{rates @ fit.window_shots / fit.shots:.2%}",
+        "median error": f"{statistics.median(fit.p_se / fit.p):.0%} of a mechanism's p",
     }
     if fit.changed is not None and len(rates) > 1:
         lines["over time"] = f"{rates.min():.2%} to {rates.max():.2%} in {len(rates):,} windows"

@@ -1,12 +1,14 @@
 """Noise models and other parts, from their flags."""
 
+from __future__ import annotations
+
 import inspect
 from argparse import Namespace
 from typing import Any
 
+import jaxqec as jq
+from jaxqec import io
 from jaxqec._support import checks, parts
-from jaxqec.io import idle_channel, read_chip
-from jaxqec.noise import Channel, Noise, OrientedNoise
 
 _SCOPES = {
     "eccentricities": "oriented noise",
@@ -29,7 +31,7 @@ def build(kind: type, **options: Any) -> Any:
     )
 
 
-def noise_from(arguments: Namespace, p: float) -> Noise:
+def noise_from(arguments: Namespace, p: float) -> jq.Noise:
     """Return the noise model that the flags name."""
     options = {x: getattr(arguments, x, None) for x in _SCOPES}
     return build(parts.load("noise", arguments.noise), p=p, **options)
@@ -48,29 +50,29 @@ def check_noise_flags(arguments: Namespace) -> None:
     refuse_ignored(arguments, {x: (takes(kind, x), scope) for x, scope in _SCOPES.items()})
 
 
-def channel_from(arguments: Namespace, n: int | None) -> tuple[Channel, list[str]]:
+def channel_from(arguments: Namespace, n: int | None) -> tuple[jq.Channel, list[str]]:
     """Return the known channel or channels that the flags give, and notes on them."""
     if arguments.calibration is None:
         if arguments.p is None or arguments.cycle_time is not None or arguments.qubits is not None:
             raise ValueError(
                 "give --p with --eccentricities, or --calibration with --cycle-time and --qubits"
             )
-        shares = checks.eccentricities(arguments.eccentricities or OrientedNoise.eccentricities)
-        return Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
+        shares = checks.eccentricities(arguments.eccentricities or jq.OrientedNoise.eccentricities)
+        return jq.Channel.from_eccentricities(checks.probability("p", arguments.p), shares), []
     if arguments.cycle_time is None or arguments.p is not None or arguments.eccentricities:
         raise ValueError("--calibration needs --cycle-time, and takes no --p or --eccentricities")
     return chip_from(arguments, n)
 
 
-def chip_from(arguments: Namespace, n: int | None) -> tuple[Channel, list[str]]:
+def chip_from(arguments: Namespace, n: int | None) -> tuple[jq.Channel, list[str]]:
     """Return the channels of a calibration's chosen qubits, `n` if given, and notes on them."""
-    chip, qubits = read_chip(arguments.calibration), arguments.qubits
+    chip, qubits = io.read_chip(arguments.calibration), arguments.qubits
     if qubits is None and n is not None and len(chip) != n:
         raise ValueError(
             f"{arguments.calibration} has {len(chip)} rows, but the code has {n} qubits"
             + f"; choose them with --qubits, such as --qubits 0-{n - 1}" * (len(chip) > n)
         )
-    channel, notes = idle_channel(
+    channel, notes = io.idle_channel(
         chip, arguments.cycle_time, sorted(chip) if qubits is None else qubits
     )
     if n not in (None, len(channel.p)):

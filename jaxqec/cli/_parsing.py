@@ -5,6 +5,8 @@ import re
 import sys
 from typing import Any
 
+from jaxqec._support import parts
+
 
 def count(text: str) -> int:
     """Read a whole number, also as `1e6` or `30_000`."""
@@ -33,7 +35,7 @@ class _Store(argparse.Action):
     """A repeated flag adds up if it takes a list. Otherwise the last counts, with a warning."""
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: str | None = None) -> None:
-        given = vars(namespace).setdefault("_given", set())
+        given = vars(namespace).setdefault("given_flags", set())
         if self.type is qubit_list:
             values = [qubit for part in values for qubit in part]
         if self.dest in given and self.nargs == "+":
@@ -57,6 +59,18 @@ class Parser(argparse.ArgumentParser):
         self.register("action", None, _Store)
         # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
         self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
+
+    def add(self, usage: str, help: str, part: str | None = None, **options: Any) -> None:
+        """Add a flag by its usage, such as `--rates PX PY PZ`. It may choose a kind of `part`."""
+        name, *values = usage.split()
+        options |= {"choices": parts.names(part)} if part else {}
+        if (default := options.get("default")) is not None:
+            help += f" (default: {default[0] if isinstance(default, list) else default})"
+        if len(values) > 1:
+            options |= {"nargs": len(values), "metavar": tuple(values)}
+        elif values:
+            options["metavar"] = values[0]
+        self.add_argument(name, help=help, **options)
 
     def format_help(self) -> str:
         return f"example: {self.example}\n\n{super().format_help()}"

@@ -1,12 +1,15 @@
 """`jaxqec pfail`."""
 
+from __future__ import annotations
+
 import math
 from argparse import Namespace
 from typing import Any
 
-from jaxqec._support.program_cache import keep_programs, private_directory
-from jaxqec.analysis import sample_p_fail
-from jaxqec.circuits import checked_rounds
+import jaxqec as jq
+from jaxqec import analysis
+from jaxqec._xla import keep_programs, private_directory
+from jaxqec.cli._arguments import add_code, add_memory
 from jaxqec.cli._shared import (
     MEMORY_FLAGS,
     SAMPLING_FLAGS,
@@ -17,7 +20,14 @@ from jaxqec.cli._shared import (
     print_table,
     rate_keys,
 )
-from jaxqec.codes import Code
+
+EXAMPLE = "--code surface-5x5 --decoder matching --rates 0.001 0.001 0.02"
+
+
+def add_flags(add: Any) -> None:
+    add_code(add)
+    add("--rates PX PY PZ", "of a qubit in a cycle", type=float, required=True)
+    add_memory(add)
 
 
 def pfail(arguments: Namespace) -> None:
@@ -33,8 +43,8 @@ def pfail(arguments: Namespace) -> None:
     print_table(f"{code}, {arguments.decoder} decoder, rates {rates}", lines, row["notes"])
 
 
-def _exact(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, Any]]:
-    from jaxqec.analysis import p_fail_and_gradient
+def _exact(arguments: Namespace, code: jq.Code) -> tuple[dict[str, Any], dict[str, Any]]:
+    from jaxqec.analysis.exact import p_fail_and_gradient
 
     if arguments.is_program:  # JAX is imported only now, as sampling does without it.
         keep_programs(private_directory())
@@ -47,9 +57,13 @@ def _exact(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, 
     return row | {"p_fail_se": 0.0, "shots": None}, lines
 
 
-def _sampled(arguments: Namespace, code: Code) -> tuple[dict[str, Any], dict[str, Any]]:
+def _sampled(arguments: Namespace, code: jq.Code) -> tuple[dict[str, Any], dict[str, Any]]:
+    from jaxqec.circuits import checked_rounds
+
     options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS)
-    rate = sample_p_fail(code, arguments.rates, decoder=arguments.decoder, progress=True, **options)
+    rate = analysis.sample_p_fail(
+        code, arguments.rates, decoder=arguments.decoder, progress=True, **options
+    )
     flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
     row = rate_keys("p_fail", rate) | {"log_p_fail": math.log(rate.p_fail), "gradient": None}
     row |= {name: getattr(rate, name) for name in ("shots", "failures", "seconds", "notes")}

@@ -3,22 +3,32 @@
 from argparse import Namespace
 from typing import Any
 
-from jaxqec.campaign import load_results
+import jaxqec as jq
+from jaxqec import io
 from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json
 from jaxqec.cli._summaries import conclude, plot_results
-from jaxqec.io import write_csv, write_memory_csv, write_sinter
-from jaxqec.results import MemoryResult, Result, sweeps
+
+EXAMPLE = "runs --plot lifetimes.png"
+
+
+def add_flags(add: Any) -> None:
+    add("directories DIR", "written by run or memory with --out", nargs="+")
+    add("--csv FILE", "write a row for each trial")
+    add("--sinter FILE", "write sinter's statistics")
+    add("--plot FILE", "plot lifetimes and survival, or learning curves")
 
 
 def report(arguments: Namespace) -> None:
+    from jaxqec.results import sweeps
+
     for path in (arguments.csv, arguments.sinter):
         check_output(path)
     check_output(arguments.plot, FIGURE_FORMATS)
     results: list[Any] = [
-        result for sweep in sweeps(load_results(*arguments.directories)) for result in sweep
+        result for sweep in sweeps(jq.load_results(*arguments.directories)) for result in sweep
     ]
-    lifetimes = [x for x in results if isinstance(x, Result)]
-    memories = [x for x in results if isinstance(x, MemoryResult)]
+    lifetimes = [x for x in results if isinstance(x, jq.Result)]
+    memories = [x for x in results if isinstance(x, jq.MemoryResult)]
     if lifetimes and memories and (arguments.csv or arguments.plot):
         raise ValueError(
             "these directories hold runs of both `run` and `memory`, which cannot share a table or "
@@ -30,7 +40,7 @@ def report(arguments: Namespace) -> None:
     for result in memories if arguments.json else []:
         print_json(result.to_dict())
     if arguments.csv:
-        (write_memory_csv if memories else write_csv)(results, arguments.csv)
+        (io.write_memory_csv if memories else io.write_csv)(results, arguments.csv)
     if arguments.sinter:
-        write_sinter(results, arguments.sinter)
+        io.write_sinter(results, arguments.sinter)
     plot_results(results, arguments.plot)

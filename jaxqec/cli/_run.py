@@ -1,20 +1,62 @@
 """`jaxqec run`."""
 
-from argparse import Namespace
+from __future__ import annotations
 
+from argparse import Namespace
+from typing import TYPE_CHECKING, Any
+
+import jaxqec as jq
 from jaxqec._support import parts
-from jaxqec.campaign import simulate
+from jaxqec.cli._arguments import add_code, add_noise, add_trials
 from jaxqec.cli._cluster import cluster
 from jaxqec.cli._noise import build, check_noise_flags, noise_from, refuse_ignored, takes
+from jaxqec.cli._parsing import count
 from jaxqec.cli._shared import check_plot_beside_runs, code_from
 from jaxqec.cli._summaries import conclude, plot_results
-from jaxqec.codes import Code
-from jaxqec.engine import Problem, make_problem, paper_grid
-from jaxqec.filters import BlochGrid
-from jaxqec.noise import Noise
-from jaxqec.results import Result
 
+if TYPE_CHECKING:
+    from jaxqec.engine import Problem
+
+EXAMPLE = "--code 15,1,7/3 --p 0.01 0.003 --estimator grid gaussian --out runs"
 _BASELINES = ("static", "oracle")
+
+
+def add_flags(add: Any) -> None:
+    add_code(add)
+    add_noise(add)
+    add(
+        "--rotation RADIANS", "add a steady rotation in each cycle, about a random axis", type=float
+    )
+    add(
+        "--assumed-rotation RADIANS",
+        "the rotation that gaussian expects (default: --rotation)",
+        type=float,
+    )
+    add(
+        "--assumed-drift VARIANCE",
+        "the drift that the filter expects (default: --drift)",
+        type=float,
+    )
+    add(
+        "--estimator",
+        "several are compared with the first, on the same trials",
+        nargs="+",
+        default=["grid"],
+        part="estimator",
+    )
+    add("--policy", "how the belief picks the frame (default: the filter's best)", part="policy")
+    add("--temperature", "how widely the thompson policy explores (default: 0.6)", type=float)
+    add("--points N", "grid points, angle cells or particles", type=count)
+    add(
+        "--shared-grid",
+        "use one grid for all trials, which suits a GPU or TPU",
+        action="store_true",
+        default=None,
+    )
+    add("--decoder", "counting or lookup", default="counting", part="decoder")
+    add("--max-cycles", "stop a trial that lives this long, and count it as censored", type=count)
+    add_trials(add, 1000)
+    add("--plot FILE", "plot lifetimes and survival curves")
 
 
 def run(arguments: Namespace) -> None:
@@ -22,11 +64,11 @@ def run(arguments: Namespace) -> None:
     code, names = code_from(arguments), list(dict.fromkeys(arguments.estimator))
     # Every job is checked before the first one runs.
     jobs = [_problem(arguments, code, p, x) for p in dict.fromkeys(arguments.p) for x in names]
-    results: list[Result] = []
+    results: list[jq.Result] = []
     try:
         with cluster(arguments.scheduler) as client:
             for job in jobs:
-                result = simulate(
+                result = jq.simulate(
                     job.code,
                     job.noise,
                     job.estimator,
@@ -58,7 +100,7 @@ def _check_flags(arguments: Namespace) -> None:
     learns = any(name not in _BASELINES for name in arguments.estimator)
     applies = {
         "points": (any(takes(x, "points") for x in kinds), "estimators such as grid and smc"),
-        "shared_grid": (BlochGrid in kinds, "the grid estimator under oriented noise"),
+        "shared_grid": (jq.BlochGrid in kinds, "the grid estimator under oriented noise"),
         "policy": (learns, "estimators that learn"),
         "temperature": (
             learns and takes(parts.load("policy", arguments.policy or "thompson"), "temperature"),
@@ -75,11 +117,15 @@ def _check_flags(arguments: Namespace) -> None:
     check_plot_beside_runs(arguments)
 
 
-def _estimator_class(noise: Noise, name: str) -> type:
+def _estimator_class(noise: jq.Noise, name: str) -> type:
+    from jaxqec.engine import paper_grid
+
     return paper_grid(noise) if name == "grid" else parts.load("estimator", name)
 
 
-def _problem(arguments: Namespace, code: Code, p: float, name: str) -> Problem:
+def _problem(arguments: Namespace, code: jq.Code, p: float, name: str) -> Problem:
+    from jaxqec.engine import make_problem
+
     noise, policy = noise_from(arguments, p), None
     estimator = build(
         _estimator_class(noise, name),
@@ -91,5 +137,5 @@ def _problem(arguments: Namespace, code: Code, p: float, name: str) -> Problem:
         kind = parts.load("policy", arguments.policy or "thompson")
         policy = build(kind, temperature=arguments.temperature)
     options = {"decoder": arguments.decoder, "max_cycles": arguments.max_cycles}
-    shared = bool(arguments.shared_grid) and isinstance(estimator, BlochGrid)
+    shared = bool(arguments.shared_grid) and isinstance(estimator, jq.BlochGrid)
     return make_problem(code, noise, estimator, policy=policy, shared_grid=shared, **options)

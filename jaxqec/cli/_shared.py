@@ -1,6 +1,9 @@
 """What several commands need."""
 
+from __future__ import annotations
+
 import json
+import math
 import os
 import re
 import warnings
@@ -9,12 +12,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+import jaxqec as jq
+from jaxqec import io
 from jaxqec._support import parts
 from jaxqec._support.files import atomic_write
-from jaxqec.codes import Code, UnknownDistance, is_code_name, with_searched_distances
-from jaxqec.io import read_checks
 
 MEMORY_FLAGS, SAMPLING_FLAGS = ("readout_error", "rounds"), ("shots", "target_error", "seed")
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
@@ -22,23 +23,25 @@ FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 def code_from(
     arguments: Namespace, needs_distances: bool = True, default: str = "15,1,7/3"
-) -> Code:
+) -> jq.Code:
     """Return the code that the flags name. Distances that are not needed may be mere guesses."""
+    from jaxqec.codes import UnknownDistance, is_code_name, with_searched_distances
+
     if arguments.hx is None and arguments.hz is None:
         name = default if arguments.code is None else arguments.code
         if is_code_name(name) or not (os.path.exists(name) or re.search(r"\.[a-zA-Z]+$", name)):
             if arguments.distances:
                 raise ValueError("--distances goes with a code from files")
-            return Code.parse(name)
-        matrices = read_checks(name, None)
+            return jq.Code.parse(name)
+        matrices = io.read_checks(name, None)
     elif arguments.code is not None:
         raise ValueError("give either --code, or --hx and --hz, but not both")
     elif arguments.hx is None or arguments.hz is None:
         raise ValueError("--hx and --hz go together")
     else:
-        matrices = read_checks(arguments.hx, arguments.hz)
+        matrices = io.read_checks(arguments.hx, arguments.hz)
     try:
-        return Code.from_checks(*matrices, distances=arguments.distances)
+        return jq.Code.from_checks(*matrices, distances=arguments.distances)
     except UnknownDistance:
         if needs_distances:
             raise
@@ -79,11 +82,11 @@ def print_json(row: dict[str, Any]) -> None:
     """Print one strict JSON line. What is unknown or unbounded is null."""
 
     def plain(value: Any) -> Any:
-        if isinstance(value, np.ndarray | np.generic):
+        if hasattr(value, "tolist"):
             return plain(value.tolist())
         if isinstance(value, list):
             return [plain(item) for item in value]
-        return None if isinstance(value, float) and not np.isfinite(value) else value
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
     print(
         json.dumps({key: plain(value) for key, value in row.items()}, allow_nan=False), flush=True
@@ -99,10 +102,9 @@ def print_table(title: str, rows: dict[str, Any], notes: list[str] | None = None
         print(f"  Note: {note}.")
 
 
-def matrix_text(matrix: np.ndarray) -> str:
+def matrix_text(matrix: Any) -> str:
     """Return a small matrix, a row a line."""
-    rounded = np.round(matrix, 4) + 0.0
-    return "\n".join("  ".join(f"{entry: .4f}" for entry in row) for row in rounded)
+    return "\n".join("  ".join(f"{x: .4f}" for x in row) for row in matrix.round(4) + 0.0)
 
 
 def check_output(

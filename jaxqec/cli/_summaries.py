@@ -1,20 +1,24 @@
 """What `run` and `report` print and draw after their results."""
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Sequence
 from typing import Any
 
+import jaxqec as jq
 from jaxqec.cli._shared import print_json, save_figure
-from jaxqec.results import Result, compare, fit_exponent, labels, sweeps, with_error
 
 
-def conclude(results: Sequence[Result], references: Sequence[Result], as_json: bool) -> None:
+def conclude(results: Sequence[jq.Result], references: Sequence[jq.Result], as_json: bool) -> None:
     """Print each sweep's exponent and each paired comparison, wherever they are defined."""
-    extras: dict[Result, dict[str, Any]] = {result: {} for result in results}
+    from jaxqec.results import labels, sweeps, with_error
+
+    extras: dict[jq.Result, dict[str, Any]] = {result: {} for result in results}
     lines = []
     for sweep in sweeps(results):
         with contextlib.suppress(ValueError):
-            fit = fit_exponent(sweep)
+            fit = jq.fit_exponent(sweep)
             lines.append(
                 f"Fit over p for {', '.join(labels(sweep[0].problem).values())}:\n"
                 f"  {'exponent':<16} {with_error(*fit[:2])}\n"
@@ -25,7 +29,7 @@ def conclude(results: Sequence[Result], references: Sequence[Result], as_json: b
     for result, reference in zip(results, references, strict=True):
         with contextlib.suppress(ValueError):
             if result is not reference:
-                ratio = compare(result, reference)
+                ratio = jq.compare(result, reference)
                 extras[result] |= {"ratio": ratio.value, "ratio_se": ratio.se}
                 name, other = (x.problem["estimator"]["name"] for x in (result, reference))
                 lines.append(
@@ -44,5 +48,5 @@ def plot_results(results: Sequence[Any], path: str | None) -> None:
     if path is not None:
         from jaxqec import plot
 
-        draw: Any = plot.summary if isinstance(results[0], Result) else plot.learning_curves
+        draw: Any = plot.summary if isinstance(results[0], jq.Result) else plot.learning_curves
         save_figure(draw(results), path)

@@ -1,25 +1,38 @@
 """`jaxqec track`."""
 
+from __future__ import annotations
+
 import warnings
 from argparse import Namespace
+from typing import Any
 
-import numpy as np
-
+import jaxqec as jq
+from jaxqec import io
+from jaxqec._support.checks import MisfitWarning
 from jaxqec._support.progress import progress_reporter
+from jaxqec.cli._arguments import add_code, add_record
 from jaxqec.cli._shared import code_from, matrix_text, print_json, print_table
-from jaxqec.filters import Static
-from jaxqec.io import SyndromeFile, with_frames
-from jaxqec.results import with_error
-from jaxqec.tracking import MisfitWarning, Tracker, forget_order
+
+EXAMPLE = "syndromes.b8 --code steane-7"
+
+
+def add_flags(add: Any) -> None:
+    add_code(add)
+    add("record FILE", "a syndrome for each cycle: X-type checks, then Z-type")
+    add_record(add)
+    add("--frames FILE", "each cycle's frame, as .npy or CSV (default: identity)")
 
 
 def track(arguments: Namespace) -> None:
+    from jaxqec.results import with_error
+    from jaxqec.tracking import forget_order
+
     chosen = code_from(arguments)
-    tracker = Tracker(chosen, Static())
-    record = SyndromeFile([arguments.record], arguments.format)
+    tracker = jq.Tracker(chosen, jq.Static())
+    record = io.SyndromeFile([arguments.record], arguments.format)
     blocks = record.blocks(chosen, arguments.appended, arguments.bit_order)
     with progress_reporter("reading", None, True, "cycles") as report:
-        for syndromes, frames in with_frames(blocks, arguments.frames):
+        for syndromes, frames in io.with_frames(blocks, arguments.frames):
             tracker.update(syndromes, frames=frames)
             report(len(syndromes))
     if record.is_counted:
@@ -33,9 +46,9 @@ def track(arguments: Namespace) -> None:
         return
     rows = {"p": with_error(fit.p, fit.p_se)}
     rows |= {f"p_{a}": with_error(*x) for a, *x in zip("xyz", fit.rates, fit.rates_se, strict=True)}
-    if not np.array_equal(fit.rates_frame, np.eye(3)):
+    if fit.rates_frame.tolist() != [[1, 0, 0], [0, 1, 0], [0, 0, 1]]:
         rows["in the frame"] = matrix_text(fit.rates_frame)
-    if np.isfinite(fit.matrix_se).all():
+    if (fit.matrix_se < float("inf")).all():
         rows |= {"A": matrix_text(fit.matrix), "its errors": matrix_text(fit.matrix_se)}
     rows["suggested frame"] = matrix_text(fit.frame)
     rows["fits"] = "yes" if fit.fits else "NO"

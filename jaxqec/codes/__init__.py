@@ -7,6 +7,8 @@ from jaxqec.codes._code import (
     as_code,
     attach_checks,
     has_checks,
+    has_exact_distances,
+    has_own_checks,
     is_code_name,
     with_own_checks,
     with_searched_distances,

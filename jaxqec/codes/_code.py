@@ -201,6 +201,16 @@ def _find_checks(code: Code) -> tuple[bytes, bytes] | None:
     return code._checks or next((x._checks for x in named if str(x) == str(code)), None)
 
 
+def has_exact_distances(code: Code) -> bool:
+    """Tell whether the distances were computed, and not given."""
+    return code._distances_known
+
+
+def has_own_checks(code: Code) -> bool:
+    """Tell whether `code` has check matrices without borrowing them."""
+    return code._checks is not None
+
+
 def has_checks(code: Code) -> bool:
     """Tell whether `code` has check matrices, its own or a built-in code's."""
     return _find_checks(code) is not None

@@ -4,9 +4,9 @@ from ._batched import host_p_fail as host_p_fail
 from ._counting_terms import MOST_WRITTEN_OUT as MOST_WRITTEN_OUT
 from ._counting_terms import failing_terms as failing_terms
 from ._counting_terms import log_factorials as log_factorials
+from ._finding import decoder_for as decoder_for
+from ._finding import find_decoder as find_decoder
 from ._interface import Decoder as Decoder
-from ._interface import decoder_for as decoder_for
-from ._interface import find_decoder as find_decoder
 from ._recorded import Recording as Recording
 from ._recorded import recorded_predictions as recorded_predictions
 from ._scaled import Scaled as Scaled

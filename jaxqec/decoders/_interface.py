@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxqec._support import parts
-from jaxqec.circuits import ErrorModel, Memory
+from jaxqec.circuits import Memory
 from jaxqec.codes import Code, with_own_checks
 
 if TYPE_CHECKING:
@@ -88,38 +88,3 @@ class Decoder:
 
     def _lacks(self, use: str) -> TypeError:
         return TypeError(f"the {self.name} decoder has no {use!r} among its uses")
-
-
-def decoder_for(model: ErrorModel) -> Decoder:
-    """Return matching if the model splits into edges, and else BP-OSD."""
-    decoder = find_decoder("matching" if model.is_graph else "bposd", "shots")
-    try:
-        decoder.check_installed()
-    except ValueError as error:
-        raise ValueError(f"the model has errors that matching cannot decode, and {error}") from None
-    return decoder
-
-
-def find_decoder(decoder: Any, use: str) -> Decoder:
-    """Return the decoder with this name, or the one for a `sinter.Decoder`, if it has this use."""
-    if isinstance(decoder, str) and decoder in parts.names("decoder"):
-        decoder = parts.load("decoder", decoder)()
-    elif (
-        use == "shots"
-        and hasattr(decoder, "compile_decoder_for_dem")
-        and not isinstance(decoder, type)
-    ):
-        from jaxqec.decoders._sinter import SinterDecoder
-
-        decoder = SinterDecoder(decoder)
-    if not (isinstance(decoder, Decoder) and use in decoder.uses):
-        able = [x for x in parts.names("decoder") if use in parts.load("decoder", x).uses]
-        given = decoder.name if isinstance(decoder, Decoder) else decoder
-        choices = ", ".join(able) + " or a sinter.Decoder" * (use == "shots")
-        samples = isinstance(decoder, Decoder) and "shots" in decoder.uses
-        raise ValueError(
-            f"decoder must be one of {choices}, but is {given!r}"
-            + ", which is for `pfail`, `design` and `memory` (in Python, sample_p_fail, "
-            "design_memory and simulate_memory)" * samples
-        )
-    return decoder

@@ -7,12 +7,14 @@ from jaxqec.engine.loops import (
     BaselineLoop,
     CycleLoop,
     JumpLoop,
+    LazyGridLoop,
     Loop,
     Plan,
     PooledLoop,
     RotationLoop,
     TiltedLoop,
-    with_variants,
+    TouchedLoop,
+    with_fast_grids,
 )
 from jaxqec.filters import Static
 from jaxqec.noise import OrientedNoise, rotation_angle
@@ -26,6 +28,14 @@ LOOPS: tuple[type[Loop], ...] = (
     PooledLoop,
     CycleLoop,
 )
+# Each returns a faster plan for `CycleLoop` and its kin, with the same decisions, if it has one.
+FAST_FORMS = (
+    CycleLoop.as_one_kernel,
+    with_fast_grids,
+    LazyGridLoop.speed_up,
+    TouchedLoop.speed_up,
+    CycleLoop.across_vectors,
+)
 
 
 def plan(problem: Problem, *, every_error: bool = False) -> Plan:
@@ -34,8 +44,10 @@ def plan(problem: Problem, *, every_error: bool = False) -> Plan:
         assert isinstance(noise, OrientedNoise)  # The oracle cancels its rotation exactly.
         problem = dataclasses.replace(problem, noise=dataclasses.replace(noise, rotation=0))
     chosen = next(filter(None, (loop.plan(problem, every_error) for loop in LOOPS)))
-    is_general = isinstance(chosen.loop, CycleLoop) and not every_error
-    return with_variants(problem, chosen) if is_general else chosen
+    if isinstance(chosen.loop, CycleLoop) and not every_error:
+        for speed_up in FAST_FORMS:
+            chosen = speed_up(problem, chosen) or chosen
+    return chosen
 
 
 def plans_for(problem: Problem) -> dict[str, Plan]:

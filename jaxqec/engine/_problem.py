@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jaxqec._support import checks
+from jaxqec._support import checks, parts
 from jaxqec.codes import Code, as_code
 from jaxqec.decoders import COUNTING, Decoder, find_decoder
 from jaxqec.filters import AngleGrid, BlochGrid, Filter, GaussianFilter, Static, never_turns
@@ -92,6 +92,11 @@ class Problem:
         """Whether neither the noise nor the belief drifts."""
         return not self.noise.drift and not self.assumed_drift
 
+    @property
+    def steers_by_built_in_parts(self) -> bool:
+        """A user's policy may read the belief, and so needs the filter as it is written."""
+        return all(x is None or parts.name_of(x) for x in (self.estimator, self.policy))
+
     def baseline(self, estimator: Static | Oracle) -> "Problem":
         """Return the same problem for a baseline."""
         return dataclasses.replace(
@@ -144,19 +149,8 @@ def make_problem(
     checks.one_of("precision", precision, ("float32", "float64"))
     if shared_grid and not (isinstance(estimator, BlochGrid) and estimator.prior is None):
         raise ValueError(f"shared_grid is for a BlochGrid of random points, not for {estimator!r}")
-    paper_rule = keeps_paper_rule(code, estimator, policy)
-    problem = Problem(
-        code,
-        noise,
-        estimator,
-        policy,
-        chosen,
-        per_qubit,
-        cap,
-        precision,
-        paper_rule,
-        bool(shared_grid),
-    )
+    options = (per_qubit, cap, precision, keeps_paper_rule(code, estimator, policy))
+    problem = Problem(code, noise, estimator, policy, chosen, *options, bool(shared_grid))
     _check_hashable(problem)
     _check_pooling(problem)
     return problem

@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import in_one_kernel, materialise, stored
-from jaxqec._support.draws import uniforms
-from jaxqec._support.kernels import positive_log, running_sum, total
+from jaxqec._draws import uniforms
+from jaxqec._xla import in_one_kernel, materialise, positive_log, running_sum, stored, total
 from jaxqec.geometry import BASIS, Components, share, share_slope, stack_rows, to_matrix
 
 _BLOCK, _BLOCKS_PER_SPAN = 64, 16

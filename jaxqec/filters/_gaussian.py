@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._draws import normals
 from jaxqec._support import checks, parts
-from jaxqec._support.batching import lanes_last
-from jaxqec._support.compiling import materialise, one_kernel, stored
-from jaxqec._support.draws import normals
-from jaxqec._support.kernels import positive_log
+from jaxqec._xla import lanes_last, materialise, one_kernel, positive_log, stored
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import PAPER_VARIANCE, Prior, check_options, examples
@@ -107,6 +105,7 @@ class GaussianFilter(Filter):
     pooled: bool | None = parts.later_option(None)
 
     default_policy = parts.DefaultPolicy("thompson")
+    _is_small = True
 
     def __post_init__(self) -> None:
         check_options(self)

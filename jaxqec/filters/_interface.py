@@ -60,6 +60,8 @@ class Filter(abc.ABC):
 
     # Raised when a built-in filter's trials change, so that stored ones are not extended.
     _revision = 1
+    # Whether a built-in filter can be compiled as one kernel, and can share a core's vectors.
+    _fits_one_kernel, _is_small = True, False
 
     @abc.abstractmethod
     def init(self, key: Array) -> Any:

@@ -7,11 +7,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._draws import normals, subkey, uniforms
 from jaxqec._support import checks, parts
-from jaxqec._support.batching import apply_if
-from jaxqec._support.compiling import in_one_kernel, materialise, stored
-from jaxqec._support.draws import normals, subkey, uniforms
-from jaxqec._support.kernels import arg_max, histogram, largest, rolled, running_sum, total
+from jaxqec._xla import (
+    apply_if,
+    arg_max,
+    histogram,
+    in_one_kernel,
+    largest,
+    materialise,
+    rolled,
+    running_sum,
+    stored,
+    total,
+)
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import stored
+from jaxqec._xla import stored, with_row
 from jaxqec.filters import _cloud
 from jaxqec.filters._gaussian import GaussianBelief
 from jaxqec.filters._prior import PAPER_VARIANCE
@@ -128,11 +128,8 @@ def update_pool(belief: PooledBelief, qubit: Array, counts: Array, frame: Array)
         (belief.mean, belief.covariance, own),
     )
     logs += belief.log_weights
-    qubits, errors = jax.tree.map(
-        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, qubit, 0),
-        (belief.qubits, belief.errors),
-        (own, belief.errors[qubit] + counts.sum()),
-    )
+    row = (own, belief.errors[qubit] + counts.sum())
+    qubits, errors = with_row((belief.qubits, belief.errors), row, qubit)
     return PooledBelief(mean, covariance, qubits, logs - logs.max(), errors)
 
 

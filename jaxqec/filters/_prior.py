@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec._draws import on_circle, random_words, to_unit
 from jaxqec._support import checks
-from jaxqec._support.compiling import materialise
-from jaxqec._support.draws import on_circle, random_words, to_unit
 from jaxqec._support.precision import ArrayLike
+from jaxqec._xla import materialise
 from jaxqec.geometry import BASIS, quaternion_rows, share_slope
 
 # E‖A − I/3‖² is 2/9 under the paper's prior, spread evenly over five coordinates.

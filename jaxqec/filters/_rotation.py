@@ -14,10 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._draws import normals, subkey
 from jaxqec._support import parts
-from jaxqec._support.batching import apply_if
-from jaxqec._support.compiling import stored
-from jaxqec._support.draws import normals, subkey
+from jaxqec._xla import apply_if, stored
 from jaxqec.codes import Code
 from jaxqec.filters import _cloud
 from jaxqec.filters._gaussian import GaussianBelief, GaussianFilter

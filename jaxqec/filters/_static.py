@@ -15,6 +15,7 @@ class Static(Filter):
     """The baseline that learns nothing: its estimate stays I/3 and its frame the identity."""
 
     drift = 0.0
+    _is_small = True
 
     def init(self, key: Array) -> Array:
         return jnp.zeros(())

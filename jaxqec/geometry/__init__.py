@@ -12,7 +12,7 @@ from jaxqec.geometry._coordinates import (
     to_coordinates,
     to_matrix,
 )
-from jaxqec.geometry._frames import eigenframe, pauli_shares
+from jaxqec.geometry._frames import eigenframe, lapack_eigenframe, pauli_shares, rates_in_frames
 from jaxqec.geometry._rotations import (
     PAULIS,
     brownian_quaternion,

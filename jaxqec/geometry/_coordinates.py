@@ -1,7 +1,7 @@
 """Five coordinates for a trace-one symmetric matrix: A = I/3 + Σ x_k E_k.
 
 The E_k are orthonormal, so distances are Frobenius distances; and an axis r takes the share
-1/3 + h(r)·x of the errors. Coordinates lie along the first axis, which vectorises best.
+1/3 + h(r)·x of the errors. Coordinates lie along the first axis.
 """
 
 from collections.abc import Sequence
@@ -62,7 +62,7 @@ def share_slope(axis: Components) -> list[Array]:
 
 
 def dot(left: Components, right: Components) -> Array:
-    """Return Σ_k left_k right_k, written out so that it fuses."""
+    """Return Σ_k left_k right_k."""
     return sum((left[k] * right[k] for k in range(1, len(left))), left[0] * right[0])
 
 

@@ -1,12 +1,13 @@
 """What a channel looks like in a frame, and the frame that diagonalises it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import materialise
-from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs
+from jaxqec._support.precision import ArrayLike, array_library, as_floats, follows_inputs
 from jaxqec.geometry._coordinates import dot
 from jaxqec.geometry._rotations import product, stack_rows
 
@@ -28,6 +29,18 @@ def pauli_shares(channel: ArrayLike, frame: ArrayLike) -> Array:
     return jnp.where(shares < 0, 0, shares)
 
 
+def rates_in_frames(errors: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """Return (p_x, p_y, p_z) from matrices p·A, in NumPy."""
+    return np.maximum((frames @ errors * frames).sum(-1), 0)
+
+
+def lapack_eigenframe(matrices: Any) -> Any:
+    """Return `eigenframe` up to signs, in NumPy or JAX, by LAPACK and not in closed form."""
+    xp = array_library(matrices)
+    _, middle, largest = xp.moveaxis(xp.linalg.eigh(matrices)[1], -1, 0)
+    return xp.stack([largest, xp.cross(middle, largest), middle], axis=-2)
+
+
 def _cross(a: Vector, b: Vector) -> Vector:
     return [a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]]
 
@@ -37,8 +50,8 @@ def _pick(condition: Array, if_true: Vector, if_false: Vector) -> Vector:
 
 
 def _unit(vector: Vector) -> Vector:
-    length = materialise(jnp.sqrt(dot(vector, vector)))
-    return materialise([component / length for component in vector])
+    length = jnp.sqrt(dot(vector, vector))
+    return [component / length for component in vector]
 
 
 def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
@@ -52,7 +65,7 @@ def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
     root = 1.7320508 + size * (0.1633 - 0.0147 * size)
     for _ in range(3 if size.dtype == jnp.float64 else 2):
         root = (2 * root * root * root + size) / (3 * root * root - 3)
-    value = materialise(jnp.where(determinant >= 0, root, -root))
+    value = jnp.where(determinant >= 0, root, -root)
     a, b, c = (
         [x - value if i == j else x for j, x in enumerate(row)] for i, row in enumerate(rows)
     )
@@ -72,11 +85,11 @@ def eigenframe(channel: ArrayLike) -> Array:
         channel: Symmetric matrices, shape (..., 3, 3).
     """
     matrix = as_floats(channel)
-    a, b, c, d, e, f = materialise([matrix[..., i, j] for i in range(3) for j in range(i, 3)])
+    a, b, c, d, e, f = [matrix[..., i, j] for i in range(3) for j in range(i, 3)]
     a, d, f = ((a - d) + (a - f)) / 3, ((d - a) + (d - f)) / 3, ((f - a) + (f - d)) / 3
     spread = (a * a + d * d + f * f + 2 * (b * b + c * c + e * e)) / 6
     isotropic = spread < 1e-30
-    scale = materialise(1 / jnp.sqrt(jnp.where(isotropic, 1, spread)))
+    scale = 1 / jnp.sqrt(jnp.where(isotropic, 1, spread))
     rows = [[x * scale for x in row] for row in ((a, b, c), (b, d, e), (c, e, f))]
     lone, is_largest = _lone_eigenvector(rows)
 
@@ -93,6 +106,6 @@ def eigenframe(channel: ArrayLike) -> Array:
 
     x_axis = _pick(is_largest, lone, larger)
     z_axis = _pick(is_largest, larger, _cross(larger, lone))
-    x_axis = materialise(_pick(isotropic, [zero + 1, zero, zero], x_axis))
-    z_axis = materialise(_pick(isotropic, [zero, zero, zero + 1], z_axis))
-    return materialise(stack_rows([x_axis, _cross(z_axis, x_axis), z_axis]))
+    x_axis = _pick(isotropic, [zero + 1, zero, zero], x_axis)
+    z_axis = _pick(isotropic, [zero, zero, zero + 1], z_axis)
+    return stack_rows([x_axis, _cross(z_axis, x_axis), z_axis])

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import stored
-from jaxqec._support.draws import normals
+from jaxqec._draws import normals
 from jaxqec._support.precision import ArrayLike, array_library
 
 PAULIS = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
@@ -63,19 +62,24 @@ def quaternion_product(a: Sequence[Array], b: Sequence[Array]) -> list[Array]:
     ]
 
 
+def _turn(x: Array, y: Array, z: Array, scale: Array | float) -> list[Array]:
+    length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
+    half_angle = scale * length / 2
+    along = jnp.sin(half_angle) / length
+    return [jnp.cos(half_angle), along * x, along * y, along * z]
+
+
 def turn_quaternion(vector: Array) -> list[Array]:
     """Return the components of the turn about `vector`, shape (..., 3), by its length."""
     x, y, z = jnp.unstack(vector, axis=-1)
-    length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
-    along = jnp.sin(length / 2) / length
-    return [jnp.cos(length / 2), along * x, along * y, along * z]
+    return _turn(x, y, z, 1)
 
 
 def compose_turns(left: Array, right: Array) -> Array:
     """Return the rotation vector of a product of two rotations, given by theirs."""
-    w, x, y, z = stored(quaternion_product(*stored([turn_quaternion(v) for v in (left, right)])))
+    w, x, y, z = quaternion_product(*[turn_quaternion(v) for v in (left, right)])
     length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
-    return jnp.stack([x, y, z], axis=-1) * stored(2 * jnp.arctan2(length, w) / length)[..., None]
+    return jnp.stack([x, y, z], axis=-1) * (2 * jnp.arctan2(length, w) / length)[..., None]
 
 
 def brownian_quaternion(key: Array, variance: Array, shape: tuple[int, ...] = ()) -> list[Array]:
@@ -86,12 +90,7 @@ def brownian_quaternion(key: Array, variance: Array, shape: tuple[int, ...] = ()
     """
     draws = jnp.unstack(normals(key, (6, *shape)))
     scale = jnp.sqrt(variance / (2 + variance / 12))
-    halves = []
-    for x, y, z in (draws[:3], draws[3:]):
-        length = jnp.sqrt(x * x + y * y + z * z + 1e-30)
-        half_angle = scale * length / 2
-        along = jnp.sin(half_angle) / length
-        halves.append([jnp.cos(half_angle), along * x, along * y, along * z])
+    halves = [_turn(x, y, z, scale) for x, y, z in (draws[:3], draws[3:])]
     return [
         jnp.where(variance > _MIXED_VARIANCE, haar, step)
         for haar, step in zip(draws[:4], quaternion_product(*halves), strict=True)

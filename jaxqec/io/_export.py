@@ -31,16 +31,8 @@ def write_csv(results: Sequence[Result], path: PathLike) -> None:
     """Write a row for each trial."""
     with atomic_write(path, "w") as file:
         writer = csv.writer(file, lineterminator="\n")
-        columns = (
-            "seed",
-            "trial",
-            "group",
-            "lifetime",
-            "error_cycles",
-            "frobenius_error",
-            "status",
-        )
-        writer.writerow(["problem", *_ABOUT, *columns, "recoveries"])
+        columns = ("seed", "trial", "group", "lifetime", "error_cycles", "frobenius_error")
+        writer.writerow(["problem", *_ABOUT, *columns, "status", "recoveries"])
         for result in results:
             about = _about(result, _ABOUT)
             values = (

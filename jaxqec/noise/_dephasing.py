@@ -5,8 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._draws import normals, uniforms
 from jaxqec._support import checks
-from jaxqec._support.draws import normals, uniforms
 from jaxqec.geometry import dephasing_frame
 
 

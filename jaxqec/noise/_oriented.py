@@ -6,9 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._draws import normals, subkey
 from jaxqec._support import checks, parts
-from jaxqec._support.compiling import one_kernel, stored
-from jaxqec._support.draws import normals, subkey
 from jaxqec.geometry import from_quaternion, product, quaternion_product, turn_quaternion, wander
 
 
@@ -50,7 +49,6 @@ class OrientedNoise:
             if not self.per_qubit:
                 raise ValueError("a spread needs per_qubit=True (--per-qubit)")
 
-    @one_kernel
     def init(self, key: Array, qubits: int) -> Any:
         """Draw the orientation, as a quaternion. A rotation or a spread adds more of them."""
         shape = (qubits, 4) if self.per_qubit and self.spread is None else (4,)
@@ -76,7 +74,6 @@ class OrientedNoise:
             moved["axis"] = wander(state["axis"], variance, subkey(key, 0, 1))
         return state | moved
 
-    @one_kernel
     def matrix(self, state: Any) -> Array:
         """Return A, which leaves out the rotation."""
         axes = _axes(state, "orientation")
@@ -93,4 +90,4 @@ def _axes(state: Any, name: str) -> Array:
     if "offsets" not in state:
         return from_quaternion(state[name])
     own = quaternion_product(jnp.unstack(state[name]), jnp.unstack(state["offsets"], axis=-1))
-    return from_quaternion(stored(jnp.stack(own, axis=-1)))
+    return from_quaternion(jnp.stack(own, axis=-1))

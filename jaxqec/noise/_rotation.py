@@ -5,7 +5,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import stored
 from jaxqec.geometry import product, quaternion_product, stack_rows, turn_quaternion
 from jaxqec.noise._interface import Noise
 from jaxqec.noise._oriented import OrientedNoise
@@ -25,11 +24,11 @@ def net_errors(noise: Noise, state: Any, p: Array, counter_rotation: Array) -> A
     rotation = jnp.zeros(3)
     if isinstance(noise, OrientedNoise) and noise.rotation:
         rotation = noise.rotation * noise._axis(state)
-    undone, done = stored((turn_quaternion(-counter_rotation), turn_quaternion(rotation)))
-    w, x, y, z = stored(quaternion_product(undone, done))
+    undone, done = (turn_quaternion(-counter_rotation), turn_quaternion(rotation))
+    w, x, y, z = quaternion_product(undone, done)
     u = jnp.stack([x, y, z], axis=-1)
-    turn = stored(stack_rows([[w, -z, y], [z, w, -x], [-y, x, w]]))
-    turned = product(stored(product(turn, stored(noise.matrix(state)))), turn.mT)
+    turn = stack_rows([[w, -z, y], [z, w, -x], [-y, x, w]])
+    turned = product(product(turn, noise.matrix(state)), turn.mT)
     p, turned, alone = jnp.broadcast_arrays(
         p[..., None, None], turned, u[..., :, None] * u[..., None, :]
     )

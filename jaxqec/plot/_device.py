@@ -15,7 +15,7 @@ from jaxqec.circuits import flip_probability
 from jaxqec.plot._style import COLOURS, GREY
 
 if TYPE_CHECKING:
-    from jaxqec.tracking import ModelFit
+    from jaxqec.learning import ModelFit
 
 _MOST_LABELS, _MOST_CURVES = 60, 6
 _COLOUR_RANGE = 30

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.precision import own_settings
-from jaxqec.analysis import design_frames, eigenframe_is_best
+from jaxqec.analysis import design_frames
+from jaxqec.analysis.design import eigenframe_is_best
 from jaxqec.codes import Code
 from jaxqec.decoders import host_p_fail
 from jaxqec.geometry import eigenframe, product

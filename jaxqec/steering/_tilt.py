@@ -3,11 +3,9 @@
 import copy
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import materialise
 from jaxqec._support.precision import array_library
 from jaxqec.codes import Code
 from jaxqec.filters import AngleGrid, BlochGrid, Filter
@@ -41,8 +39,6 @@ def tilt(eigenframe: Any, matrix: Any, balance: Any, swap_above: Any = None) -> 
     if swap_above is not None:
         moved = (moved > swap_above).astype(moved.dtype)
     cos, sin = xp.sqrt(1 - moved), xp.sqrt(moved)
-    if xp is jnp:
-        cos, sin = materialise((cos, sin))
     first, second, third = eigenframe
     return xp.stack([cos * first + sin * third, second, cos * third - sin * first])
 

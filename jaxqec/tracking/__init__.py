@@ -1,9 +1,4 @@
-"""The same filters, fed by real records."""
+"""A filter of the paper's model, fed by real syndromes."""
 
-from jaxqec.tracking._fit import MisfitWarning
-from jaxqec.tracking._held_out import Comparison
-from jaxqec.tracking._learner import ModelFit, ModelLearner
-from jaxqec.tracking._memory_tracker import MemoryTracker
-from jaxqec.tracking._misreadings import rearranged, with_observables
-from jaxqec.tracking._record_learner import RecordLearner
+from jaxqec.tracking._saved import opened, state_names, write_saved
 from jaxqec.tracking._tracker import Tracker, forget_order

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import compile_tuned, materialise, one_kernel, shapes_of
-from jaxqec._support.draws import as_key, subkey
+from jaxqec._draws import as_key, subkey
 from jaxqec._support.precision import array_library, own_settings
+from jaxqec._xla import compile_tuned, inline_cpu, materialise, one_kernel, shapes_of
 from jaxqec.codes import Code
 from jaxqec.filters import Filter, GaussianFilter, RotationFilter
 from jaxqec.geometry import pauli_shares
@@ -55,22 +55,6 @@ def one_row(
     return head + terms.tobytes() + _TAIL.pack(*balance.tolist())
 
 
-@functools.cache
-def _sharding() -> Any:
-    """Return a CPU device that runs in the calling thread; waking another takes over 100 µs.
-
-    JAX's own switch for that is global, so the tracker has a client to itself.
-    """
-    try:
-        from jaxlib.xla_client import make_cpu_client
-
-        client: Any = make_cpu_client(asynchronous=False)
-        device = client.local_devices()[0]
-    except (ImportError, TypeError):
-        device = jax.local_devices(backend="cpu")[0]
-    return jax.sharding.make_single_device_sharding(device)
-
-
 class CompiledFilter:
     """Each array into or out of a call adds to its latency, so a state is one array of words.
 
@@ -90,7 +74,7 @@ class CompiledFilter:
     def _call(self, function: Callable, *arguments: np.ndarray) -> Any:
         if function.__name__ not in self._programs:
             with own_settings(double=False):
-                shapes = shapes_of(arguments, _sharding())
+                shapes = shapes_of(arguments, inline_cpu())
                 self._programs[function.__name__] = compile_tuned(function, shapes, "cpu")
         program = self._programs[function.__name__]
         if not jax.config.jax_disable_jit:  # type: ignore[attr-defined]

@@ -14,10 +14,6 @@ _MOST_UNEXPLAINED = 0.05  # Of the cycles in which a check fired.
 _MISFIT = "the model does not fit this record, so do not trust these rates"
 
 
-class MisfitWarning(UserWarning):
-    """The fitted model cannot explain the record."""
-
-
 class ChannelFit(NamedTuple):
     """The most likely constant channel, given every syndrome so far.
 

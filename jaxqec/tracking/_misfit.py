@@ -149,9 +149,7 @@ def unexplained_counts(
 def _unexplained_syndromes(code: Code, fired: Counter, entries: np.ndarray) -> str | None:
     """Of the cycles that fired, compare the share with each single error's syndrome."""
     model, total = syndrome_model(code), fired.total()
-    x_errors = np.hstack([0 * code.hx.T, code.hz.T])
-    z_errors = np.hstack([code.hx.T, 0 * code.hz.T])
-    packed = np.packbits(np.vstack([x_errors, z_errors, x_errors ^ z_errors]), axis=1)
+    packed = model.of_one_error
     singles = [row.tobytes() for row in np.unique(packed, axis=0) if row.any()]
     # A cycle fires about as often in any frame, so these frames are a fair sample.
     frames = np.frombuffer(b"".join(frame for frame, _ in fired), np.float64).reshape(-1, 3, 3)

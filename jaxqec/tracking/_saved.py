@@ -43,12 +43,9 @@ def state_names(prefix: str, state: Any) -> list[str]:
 
 
 def save(tracker: Any, path: PathLike) -> None:
-    code, likelihood = tracker._code, tracker._likelihood
+    likelihood = tracker._likelihood
     _, (belief, words) = tracker._filter.unpack(tracker._state)
     header = {
-        "format": FORMAT,
-        "format_version": FORMAT_VERSION,
-        "code": [code.n, code.k, code.dx, code.dz],
         "estimator": _describe(tracker._estimator),
         "policy": _describe(tracker._policy),
         "cycles": tracker._cycles,
@@ -58,9 +55,6 @@ def save(tracker: Any, path: PathLike) -> None:
     pairs = likelihood.silent + likelihood.fired
     frames, syndromes = (b"".join(pair[part] for pair in pairs) for part in (0, 1))
     arrays = {
-        "header": json.dumps(header),
-        "hx": code.hx,
-        "hz": code.hz,
         "key_words": words,
         "frame": tracker._frame,
         "last_frame": tracker._last_frame,
@@ -73,13 +67,20 @@ def save(tracker: Any, path: PathLike) -> None:
         **{f"record_{name}": value for name, value in tracker._statistics.arrays().items()},
         **dict(zip(state_names("belief", belief), jax.tree.leaves(belief), strict=True)),
     }
+    write_saved(path, (FORMAT, FORMAT_VERSION), tracker._code, header, arrays)
+
+
+def write_saved(path: PathLike, format: tuple, code: Code, header: dict, arrays: dict) -> None:
+    """Write what `opened` reads, in the format of this name and version."""
+    about = dict(zip(("format", "format_version"), format, strict=True))
+    text = json.dumps(about | {"code": [code.n, code.k, code.dx, code.dz]} | header)
     with atomic_write(path) as file:
-        np.savez_compressed(file, allow_pickle=False, **arrays)
+        np.savez_compressed(file, allow_pickle=False, header=text, hx=code.hx, hz=code.hz, **arrays)
 
 
 @contextlib.contextmanager
-def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[dict, dict]]:
-    """Yield the header and arrays of a file in this format, and explain any failure to use them."""
+def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[Code, dict, dict]]:
+    """Yield the code, header and arrays of a file, and explain any failure to use them."""
     arrays = read_arrays(path)
     try:
         header = json.loads(str(arrays["header"]))
@@ -89,7 +90,7 @@ def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[dict, dict
             raise ValueError(
                 f"its format version, {header['format_version']}, needs a newer jaxqec"
             )
-        yield header, arrays
+        yield attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"]), header, arrays
     except KeyError as error:
         raise ValueError(f"{path} is not a saved tracker: it lacks {error}") from None
     except (ValueError, TypeError) as error:
@@ -99,11 +100,10 @@ def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[dict, dict
 def load(
     tracker_class: type, path: PathLike, estimator: Filter | None, policy: Policy | None
 ) -> Any:
-    with opened(path, FORMAT, FORMAT_VERSION) as (header, arrays):
+    with opened(path, FORMAT, FORMAT_VERSION) as (code, header, arrays):
+        estimator = _rebuild("estimator", header["estimator"], estimator)
         tracker = tracker_class(
-            attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"]),
-            _rebuild("estimator", header["estimator"], estimator),
-            policy=_rebuild("policy", header["policy"], policy),
+            code, estimator, policy=_rebuild("policy", header["policy"], policy)
         )
         _restore(tracker, header, arrays)
     return tracker

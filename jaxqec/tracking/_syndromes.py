@@ -66,11 +66,11 @@ class SyndromeModel:
         self.explain = functools.lru_cache(maxsize=2**15)(self._explain)
         self.explain_briefly = functools.lru_cache(maxsize=2**15)(self._explain_briefly)
         x_fires, z_fires = np.hstack([0 * hx.T, hz.T]), np.hstack([hx.T, 0 * hz.T])
-        self._of_one_error = np.packbits(np.vstack([x_fires, z_fires, x_fires | z_fires]), axis=1)
+        self.of_one_error = np.packbits(np.vstack([x_fires, z_fires, x_fires | z_fires]), axis=1)
 
     def commonest(self) -> set[bytes]:
         """Return the packed syndromes of one error, and of two if those are few."""
-        rows = self._of_one_error
+        rows = self.of_one_error
         if math.comb(len(rows), 2) <= _MOST_PREPARED:
             rows = np.vstack([rows, *(row ^ rows for row in rows)])
         return {row.tobytes() for row in rows if row.any()}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxqec._draws import seed_words
 from jaxqec._support import checks
-from jaxqec._support.checks import MAX_SEED
-from jaxqec._support.draws import seed_words
+from jaxqec._support.checks import MAX_SEED, MisfitWarning
 from jaxqec._support.files import PathLike
 from jaxqec._support.precision import ArrayLike
 from jaxqec.codes import Code, as_code, with_own_checks
@@ -20,7 +20,7 @@ from jaxqec.noise import Channel, check_rotations
 from jaxqec.steering import ALL_ON_X, Policy, best_balance, keeps_paper_rule, resolve_policy
 from jaxqec.tracking import _compiled, _saved
 from jaxqec.tracking._draws import draw_channels
-from jaxqec.tracking._fit import ChannelFit, MisfitWarning, fit_channel
+from jaxqec.tracking._fit import ChannelFit, fit_channel
 from jaxqec.tracking._likelihood import Likelihood, rough_p
 from jaxqec.tracking._misfit import RecordStatistics
 from jaxqec.tracking._syndromes import checked_bits, syndrome_model
@@ -192,9 +192,9 @@ class Tracker:
         self._state = self._filter.under(self._state, *self._since_update(), turn)
         self._updated_at = self._cycles
 
-    def _since_update(self) -> tuple[float, int]:
+    def _since_update(self, waited: Any = None) -> tuple[Any, Any]:
         """Return the drift's variance, and the qubit cycles, that the filter has yet to see."""
-        waited = self._cycles - self._updated_at
+        waited = self._cycles - self._updated_at if waited is None else waited
         return waited * (self._estimator.drift or 0), waited * self._code.n
 
     def _draw_channels(self, count: int) -> Channel:
@@ -218,8 +218,7 @@ class Tracker:
         likelihood, cycles, frame_bytes = self._likelihood, self._cycles + 1, frame.tobytes()
         if any(syndrome) and (terms := self._terms(syndrome)) is not None:
             p = rough_p(likelihood.fired_cycles + 1, likelihood.cycles + 1, self._code.n)
-            waited = cycles - self._updated_at
-            drift, exposure = waited * (self._estimator.drift or 0), waited * self._code.n
+            drift, exposure = self._since_update(cycles - self._updated_at)
             row = _compiled.one_row(frame_bytes, p, drift, exposure, terms, self._balance(p))
             state = self._filter.take_one(self._state, row)
             self._frame, self._state, self._updated_at = _compiled.frame_of(state), state, cycles
@@ -261,8 +260,7 @@ class Tracker:
             frames[cycles - 1],
             np.log(p / (1 - p)),
         )
-        rows[:, _compiled.DRIFT] = waited * (self._estimator.drift or 0)
-        rows[:, _compiled.EXPOSURE] = waited * self._code.n
+        rows[:, _compiled.DRIFT], rows[:, _compiled.EXPOSURE] = self._since_update(waited)
         rows[:, _compiled.EXPLANATIONS] = [each for each in terms if each is not None]
         rows[:, _compiled.BALANCE], state = self._balance(p[-1]), self._state
         for start in range(0, len(rows), _compiled.BLOCK_ROWS):

@@ -10,7 +10,7 @@ from scipy.stats import binom
 
 import jaxqec as jq
 from jaxqec import analysis
-from jaxqec.analysis._periods import bound_by_period
+from jaxqec.analysis.exact._periods import bound_by_period
 
 SMALL = jq.Code.parse("reed-muller-15")
 BIASED = jq.Channel.from_eccentricities(1e-3, (0.98, 0.01, 0.01))

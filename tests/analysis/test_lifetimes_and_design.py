@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import jaxqec as jq
 from jaxqec import analysis
-from jaxqec.analysis._design import eigenframe_is_best
+from jaxqec.analysis.design._frames import eigenframe_is_best
 from jaxqec.decoders._batched import host_p_fail
 
 SMALL, BCH, GOLAY = (jq.Code.parse(x) for x in ("15,1,7/3", "31,6,7/5", "23,1,7"))

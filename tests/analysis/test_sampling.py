@@ -12,7 +12,8 @@ from runs import wait_for
 from scipy import stats
 
 import jaxqec as jq
-from jaxqec.analysis import _shots, sample_p_fail
+from jaxqec.analysis import sample_p_fail
+from jaxqec.analysis.sampled import _shots
 
 SURFACE = jq.Code.parse("surface-5x5")
 

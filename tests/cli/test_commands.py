@@ -108,7 +108,7 @@ def test_help_does_not_import_jax():
 
 
 def test_a_repeated_flag_adds_up_or_warns(capsys):
-    from jaxqec.cli._arguments import parser
+    from jaxqec.cli._commands import parser
 
     line = "run --p 1e-2 --estimator smc --p 2e-2 3e-2 --estimator oracle --trials 5 --trials 6"
     run = parser().parse_args(line.split())

@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxqec as jq
 from jaxqec.engine._problem import make_problem
-from jaxqec.filters._angle_grid import AngleBelief
+from jaxqec.filters.grid._angle_grid import AngleBelief
 
 SMALL = jq.Code(15, 1, 7, 3)
 

@@ -8,7 +8,7 @@ from inside import run_engine
 from scipy import stats
 
 import jaxqec as jq
-from jaxqec._support.draws import as_key
+from jaxqec._draws import as_key
 from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import make_problem
 from jaxqec.engine._trials import draw_trials

@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 import jaxqec as jq
-from jaxqec._support.draws import as_key
+from jaxqec._draws import as_key
 from jaxqec.filters import qubit_belief, start_pool, update_pool
 from jaxqec.filters._pooled import _UNLIKENESS
 from jaxqec.geometry import BASIS, PAULIS

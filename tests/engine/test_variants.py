@@ -122,7 +122,7 @@ def test_trials_do_not_depend_on_who_runs_them(estimator):
     plans, runs = plans_for(problem), []
     for workers in (1, 3, 9):
         runner, reported = Runner(problem, plans, jax.local_devices()[:1] * workers), []
-        batches = sorted(runner.run(0, spans, plans, reported.append), key=lambda x: x.span.start)
+        batches = sorted(runner.run(0, spans, reported.append), key=lambda x: x.span.start)
         assert [trial for batch in batches for trial in batch.span] == [*spans[0], *spans[1]]
         assert sum(reported) == sum(map(len, spans))
         runs.append(

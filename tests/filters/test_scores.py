@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pytest
 
-from jaxqec._support.compiling import compile_tuned, one_kernel, shapes_of
-from jaxqec.filters import _scores, _shortlist
+from jaxqec._xla._compiling import compile_tuned, one_kernel, shapes_of
+from jaxqec.filters.grid import _scores, _shortlist
 
 
 def in_one_kernel(function, *arguments):

@@ -1,13 +1,6 @@
 """Where trials run: lanes, compiled programs and worker threads."""
 
 from jaxqec.engine.devices._inspect import lower
-from jaxqec.engine.devices._memory_runner import (
-    MemoryRunner,
-    memory_batch,
-    memory_lanes,
-    seconds_per_device,
-    warm_up_memory,
-)
 from jaxqec.engine.devices._program import Stopped
 from jaxqec.engine.devices._record import record
 from jaxqec.engine.devices._runner import Runner, batch_size, check_memory, local_workers

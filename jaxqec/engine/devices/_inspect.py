@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jaxqec._support.compiling import lower_tuned
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import lower_tuned
 from jaxqec.codes import Code
 from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import make_problem

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.batching import apply_if
+from jaxqec._xla import apply_if
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.loops import IDLE, RUNNING, Loop, Outcome
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax import Array
 
-from jaxqec._support.batching import choose
+from jaxqec._xla import choose
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState, with_status
 from jaxqec.engine.loops import CycleLoop, Loop

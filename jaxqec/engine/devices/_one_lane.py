@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import one_kernel
+from jaxqec._xla import one_kernel, with_row
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState
 from jaxqec.engine.loops import RUNNING
@@ -43,11 +43,7 @@ class OneLane(Lanes):
                 (now.states, carry[1]),
             )
             # That of a trial which goes on is overwritten later.
-            outcomes = jax.tree.map(
-                lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, now.finished, 0),
-                now.outcomes,
-                self.loop.outcome(params, state),
-            )
+            outcomes = with_row(now.outcomes, self.loop.outcome(params, state), now.finished)
             finished = now.finished + (state.tally.status != RUNNING).astype(jnp.int32)
             return now._replace(states=state, finished=finished, outcomes=outcomes), steps_left
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqec._support.compiling import compile_tuned, shapes_of
 from jaxqec._support.machine import cores, host_memory
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import compile_tuned, shapes_of
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState
 from jaxqec.engine.devices._lockstep import Lockstep

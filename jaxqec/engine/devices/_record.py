@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.checks import MAX_SEED
-from jaxqec._support.compiling import compile_tuned, shapes_of
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import compile_tuned, shapes_of
 from jaxqec.codes import Code
 from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import make_problem

@@ -102,23 +102,18 @@ class Runner:
         workers: Sequence[Any],
         lanes: int | None = None,
     ) -> None:
-        self._problem, self._workers = problem, workers
+        self._problem, self._plans, self._workers = problem, plans, workers
         jobs = [(name, device) for device in dict.fromkeys(workers) for name in plans]
         programs = side_by_side([partial(Program, plans[name], x, lanes) for name, x in jobs])
         self._programs = dict(zip(jobs, programs, strict=True))
-        self._seconds_per_trial = {name: x.seconds_per_trial for name, x in plans.items()}
         # The estimator's number of lanes, and the most trials that a batch may hold.
         self.lanes = (programs[0].lanes.count, min(each.lanes.capacity for each in programs))
 
-    def run(
-        self,
-        seed: int,
-        spans: Sequence[range],
-        plans: dict[str, Plan],
-        report: Callable[[int], None],
-    ) -> Iterator[Batch]:
+    def run(self, seed: int, spans: Sequence[range], report: Callable) -> Iterator[Batch]:
         """Cut `spans` into batches for these workers, and yield each as it finishes."""
-        return self.batches(seed, split(spans, plans, len(self._workers), *self.lanes), report)
+        return self.batches(
+            seed, split(spans, self._plans, len(self._workers), *self.lanes), report
+        )
 
     def batches(
         self, seed: int, spans: Sequence[range], report: Callable[[int], None] = lambda _: None
@@ -172,8 +167,8 @@ class Runner:
     def _jobs(self, span: range) -> list[tuple[str, np.ndarray]]:
         """Return columns, each with places in `span`; the longest jobs first."""
         jobs, sharing = [], min(len(self._workers), _WORKERS_PER_BATCH)
-        for name, seconds in reversed(self._seconds_per_trial.items()):
-            count = 1
+        for name, plan in reversed(self._plans.items()):
+            count, seconds = 1, plan.seconds_per_trial
             if sharing > 1 and self._programs[name, self._workers[0]].lanes.count == 1:
                 count = int(np.clip(len(span) * seconds / _SECONDS_PER_PIECE, sharing, GROUPS))
             jobs += [(name, places) for places in _pieces(span, count)]

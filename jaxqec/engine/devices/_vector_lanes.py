@@ -8,25 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import across_lanes, materialise, one_kernel
-from jaxqec._support.kernels import for_each
+from jaxqec._xla import across_lanes, for_each, materialise, one_kernel, row_of, with_row
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState, with_status
 from jaxqec.engine.loops import RUNNING
-
-
-def _at(tree: Any, index: Array) -> Any:
-    return materialise(
-        jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, -1, keepdims=False), tree)
-    )
-
-
-def _put(tree: Any, entry: Any, index: Array) -> Any:
-    return jax.tree.map(
-        lambda x, y: jax.lax.dynamic_update_index_in_dim(x, y.astype(x.dtype), index, -1),
-        tree,
-        materialise(entry),
-    )
 
 
 @dataclass(frozen=True)
@@ -40,15 +25,16 @@ class VectorLanes(Lanes):
         self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
     ) -> LaneState:
         def record(lane: Array, now: LaneState) -> LaneState:
-            state, place = _at((now.states, now.places), lane)
-            outcomes = _put(now.outcomes, self.loop.outcome(params, state), place)
+            state, place = materialise(row_of((now.states, now.places), lane, -1))
+            outcomes = with_row(now.outcomes, materialise(self.loop.outcome(params, state)), place)
             return now._replace(outcomes=outcomes, finished=now.finished + 1)
 
         def refill(lane: Array, now: LaneState) -> LaneState:
             trial = jax.tree.map(lambda x: x.at[now.started].get(mode="clip"), queue)
             starting = now.started < size
             state = with_status(self.loop.start(params, trial, None), starting)
-            states, places = _put((now.states, now.places), (state, now.started), lane)
+            entry = materialise((state, now.started))
+            states, places = with_row((now.states, now.places), entry, lane, -1)
             return now._replace(states=states, places=places, started=now.started + starting)
 
         def refill_and_step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:

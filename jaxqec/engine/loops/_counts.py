@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.draws import normals, subkey
+from jaxqec._draws import normals, subkey
 
 # `jax.random.binomial` loses its variance to rounding as the number of tries grows.
 _SAFE_TRIES = 2.0**34

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.batching import apply_if
-from jaxqec._support.compiling import in_one_kernel
-from jaxqec._support.draws import as_key, subkey
+from jaxqec._draws import as_key, subkey
+from jaxqec._support import parts
+from jaxqec._xla import apply_if, in_one_kernel, stored
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.loops import _tally
@@ -22,15 +22,8 @@ from jaxqec.engine.loops._params import CycleParams, cycle_params, sampler_for, 
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Outcome, Tally
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import (
-    AngleGrid,
-    EngineGrid,
-    Estimate,
-    Filter,
-    FixedShapeGrid,
-    GaussianFilter,
-    default_cells,
-)
+from jaxqec.filters import AngleGrid, Estimate, Filter, GaussianFilter
+from jaxqec.filters.grid import EngineGrid, FixedShapeGrid, default_cells
 from jaxqec.geometry import pauli_shares
 from jaxqec.noise import Noise
 from jaxqec.steering import MostProbable, Oracle, Policy, for_code, oracle_frame
@@ -105,6 +98,23 @@ class CycleLoop:
             16 if problem.per_qubit else None,  # The qubits fill the vectors.
         )
 
+    @staticmethod
+    def as_one_kernel(problem: Problem, plan: Plan) -> Plan | None:
+        """A user's part may hold what one kernel cannot."""
+        is_ours = problem.steers_by_built_in_parts and parts.name_of(problem.noise)
+        fits = is_ours and getattr(problem.estimator, "_fits_one_kernel", True)
+        return plan._replace(compact=plan.loop, fused=True) if fits else None
+
+    @staticmethod
+    def across_vectors(problem: Problem, plan: Plan) -> Plan | None:
+        """Many trials gain by sharing a step that is small and has no branch."""
+        if type(loop := plan.compact) is not CycleLoop:
+            return None
+        is_light = isinstance(loop.sampler, WeightSampler) and loop.sampler.is_unrolled
+        pays = is_light or (loop.policy is not None and problem.is_still)
+        is_small = getattr(loop.estimator, "_is_small", False)
+        return plan._replace(in_vectors=True) if is_small and pays else None
+
     def _each_filter(self, function: Callable, key: Array, *arguments: Any) -> Any:
         """Call `function(*arguments, key)` for the one filter, or for that of each qubit."""
         if not self.per_qubit:
@@ -161,7 +171,8 @@ class CycleLoop:
         tally = state.tally
         gap, word, truth, belief, matrix, law = self._wait(params, state)
         if isinstance(self.estimator, Oracle):
-            frame = oracle_frame(matrix, params.oracle_turn, params.balance, params.swap_above)
+            turns = (params.oracle_turn, params.balance, params.swap_above)
+            frame = stored(oracle_frame(stored(matrix), *turns))  # Else a quarter slower.
         elif self.policy is None:
             frame = jnp.eye(3)
         else:

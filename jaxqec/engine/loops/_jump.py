@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.batching import choose
-from jaxqec._support.draws import subkey, uniforms
-from jaxqec._support.kernels import running_sum
+from jaxqec._draws import subkey, uniforms
+from jaxqec._xla import choose, running_sum
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.loops import _tally
@@ -22,7 +21,8 @@ from jaxqec.engine.loops._interface import Plan, Snapshot
 from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
 from jaxqec.engine.loops._tally import Outcome, Tally, Wide
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import EqualCells, Estimate, RefiningCells, Window, moments, wrap
+from jaxqec.filters import Estimate
+from jaxqec.filters.grid import EqualCells, RefiningCells, Window, moments, wrap
 from jaxqec.geometry import dephasing_frame
 from jaxqec.noise import DephasingNoise
 from jaxqec.steering import favours

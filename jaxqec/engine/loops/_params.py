@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxqec._support.draws import as_key
+from jaxqec._draws import as_key
 from jaxqec._support.precision import own_settings
 from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops._qubits import QubitSampler

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import stored
-from jaxqec._support.draws import to_unit, uniform_pairs
-from jaxqec._support.kernels import running_sum
+from jaxqec._draws import to_unit, uniform_pairs
 from jaxqec._support.precision import array_library
+from jaxqec._xla import running_sum, stored
 from jaxqec.codes import Code
 from jaxqec.decoders import Decoder
 

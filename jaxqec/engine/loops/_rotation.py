@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import stored
-from jaxqec._support.draws import random_words, subkey
+from jaxqec._draws import random_words, subkey
+from jaxqec._xla import stored
 from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops import _tally
 from jaxqec.engine.loops._cycle import Arrival, CycleLoop, CycleState
@@ -48,9 +48,8 @@ class RotationLoop(CycleLoop):
         """Return p·A of the twirled channel: one, or one for each qubit."""
         learns = isinstance(self.estimator, RotationFilter)
         p = params.p[0] if isinstance(self.sampler, WeightSampler) else params.p
-        return stored(
-            net_errors(self.noise, truth, p, belief.counter_rotation if learns else jnp.zeros(3))
-        )
+        undone = stored(belief.counter_rotation) if learns else jnp.zeros(3)  # Read many times.
+        return stored(net_errors(self.noise, truth, p, undone))
 
     def _true_matrix(self, params: CycleParams, state: CycleState) -> Array:
         return split_errors(self._errors(params, state.truth, state.belief))[1]

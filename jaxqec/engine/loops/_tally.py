@@ -6,9 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.batching import choose
-from jaxqec._support.draws import as_key, random_words, to_unit
-from jaxqec._support.kernels import first_true, running_sum
+from jaxqec._draws import as_key, random_words, to_unit
+from jaxqec._xla import choose, first_true, running_sum
 
 IDLE, RUNNING, FAILED, CENSORED = range(4)
 CERTAIN = 1e3  # A hazard that no threshold survives.

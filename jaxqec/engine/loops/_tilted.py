@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxqec._support.batching import choose
+from jaxqec._xla import choose
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.loops import _tally
@@ -21,7 +21,7 @@ from jaxqec.engine.loops._jump import JumpState, snapshot, split_cycles
 from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
 from jaxqec.engine.loops._tally import Outcome
 from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import EqualCells, Window, cell_nodes, recentred
+from jaxqec.filters.grid import EqualCells, Window, cell_nodes, recentred
 from jaxqec.noise import DephasingNoise
 from jaxqec.steering import favours
 

@@ -11,23 +11,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._support.compiling import materialise
-from jaxqec._support.draws import subkey
-from jaxqec._support.kernels import for_each
+from jaxqec._draws import subkey
+from jaxqec._xla import for_each, materialise, row_of, with_row
+from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops import _tally
 from jaxqec.engine.loops._cycle import CycleLoop, CycleState, spend_soundly
+from jaxqec.engine.loops._interface import Plan
 from jaxqec.engine.loops._params import CycleParams
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.filters import Filter
+from jaxqec.filters.grid import EngineGrid
 from jaxqec.geometry import pauli_shares
-
-
-def _row(tree: Any, qubit: Array) -> Any:
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, qubit, keepdims=False), tree)
-
-
-def _with_row(rows: Array, row: Array, qubit: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(rows, row.astype(rows.dtype), qubit, 0)
 
 
 @dataclass(frozen=True)
@@ -36,6 +30,15 @@ class TouchedLoop(CycleLoop):
 
     sampler: QubitSampler
     estimator: Filter
+
+    @classmethod
+    def speed_up(cls, problem: Problem, plan: Plan) -> Plan | None:
+        if type(loop := plan.compact) is not CycleLoop or not loop.per_qubit:
+            return None
+        # Under drift every filter moves at every step. A grid has counted its own passes.
+        spares = problem.is_still and not isinstance(loop.estimator, EngineGrid)
+        seconds = plan.seconds_per_trial / (problem.code.n if spares else 1)
+        return plan._replace(compact=cls(**vars(loop)), seconds_per_trial=seconds)
 
     def step(self, params: CycleParams, state: CycleState) -> CycleState:
         tally, n = state.tally, self.sampler.code.n
@@ -46,10 +49,10 @@ class TouchedLoop(CycleLoop):
 
         def steer(qubit: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             belief = self._of_qubit(beliefs, qubit)
-            swap_above, matrix = _row((params.swap_above, matrices), qubit)
+            swap_above, matrix = row_of((params.swap_above, matrices), qubit)
             frame = self._pick(params, belief, swap_above, subkey(policy_key, qubit))
             shares = pauli_shares(materialise(matrix), frame)
-            return _with_row(carry[0], frame, qubit), _with_row(carry[1], shares, qubit)
+            return with_row(carry[0], frame, qubit), with_row(carry[1], shares, qubit)
 
         frames, shares = for_each(hit, steer, (jnp.zeros((n, 3, 3)), jnp.full((n, 3), 1 / 3)))
         seen, failed = materialise(self.sampler.judge(params.law, hit, kinds, shares))
@@ -59,18 +62,18 @@ class TouchedLoop(CycleLoop):
             frames, _ = for_each(touched & ~hit, steer, (frames, shares))
 
         def learn(qubit: Array, beliefs: Any) -> Any:
-            counts, frame = materialise(_row((seen, frames), qubit))
+            counts, frame = materialise(row_of((seen, frames), qubit))
             return self._learn_at(beliefs, qubit, counts, frame, subkey(update_key, qubit))
 
         return state._replace(tally=spent, truth=truth, belief=for_each(touched, learn, beliefs))
 
     def _of_qubit(self, beliefs: Any, qubit: Array) -> Any:
-        return _row(beliefs, qubit)
+        return row_of(beliefs, qubit)
 
     def _learn_at(self, beliefs: Any, qubit: Array, counts: Array, frame: Array, key: Array) -> Any:
-        belief = _row(beliefs, qubit)
+        belief = row_of(beliefs, qubit)
         return jax.tree.map(
-            lambda rows, old, new: rows if new is old else _with_row(rows, new, qubit),
+            lambda rows, old, new: rows if new is old else with_row(rows, new, qubit),
             beliefs,
             belief,
             self.estimator.update(belief, counts, frame, key),

@@ -10,10 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._support.compiling import materialise
-from jaxqec._support.draws import to_unit
-from jaxqec._support.kernels import positive_log, positive_log1p
+from jaxqec._draws import to_unit
 from jaxqec._support.precision import array_library
+from jaxqec._xla import materialise, positive_log, positive_log1p
 from jaxqec.codes import Code
 from jaxqec.decoders import log_factorials
 from jaxqec.engine.loops._tally import CERTAIN

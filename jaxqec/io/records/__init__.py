@@ -1,6 +1,5 @@
 """Records of shots or cycles. A reader takes a `Source` and a `Row`, and yields `Block`s."""
 
-import lazy_loader
-
-# The stub beside this file lists what is offered. Loading it on first use spares JAX's import.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+from jaxqec.io.records._events import EventFiles
+from jaxqec.io.records._frames import with_frames
+from jaxqec.io.records._syndromes import SyndromeFile, read_syndromes

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec.circuits import operations
-from jaxqec.tracking import rearranged, with_observables
+from jaxqec.learning import rearranged, with_observables
 
 _MOST_SHOTS, _MOST_REGISTERS_TO_MOVE = 2048, 8
 _CLEARLY_FEWER, _CLEAR_SCORE = 0.85, 5.0  # Of the events; in standard errors.

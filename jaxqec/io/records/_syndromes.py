@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
-from jaxqec.codes import Code
+from jaxqec.codes import Code, as_code
 from jaxqec.io._headers import check_columns
 from jaxqec.io.records._record import Record
 from jaxqec.io.records._rows import MAX_APPENDED, Row
@@ -51,5 +51,5 @@ def read_syndromes(
         appended: The number of observables that follow the checks in each cycle, to leave out.
         bit_order: `big` reverses the bits of each packed byte, or else of each row.
     """
-    code = Code.parse(code) if isinstance(code, str) else code
+    code = as_code(code)
     yield from SyndromeFile([path], format).blocks(code, appended, bit_order)

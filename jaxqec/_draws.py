@@ -1,0 +1,100 @@
+"""Counter-based random draws.
+
+This is JAX's own generator, Threefry-2x32, with its rounds unrolled. `jax.random` runs
+them as a loop on CPU, which nothing can fuse with and which would dominate a step.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxqec._xla import materialise, positive_log, whole_vectors
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+
+
+def random_words(key: Array, counter: ArrayLike, stream: ArrayLike = 0) -> tuple[Array, Array]:
+    """Return two uniform 32-bit words for each value of `counter` and `stream`."""
+    return materialise(_threefry(jax.random.key_data(key), counter, stream))
+
+
+@jax.jit
+def _threefry(data: Array, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
+    schedule = (data[0], data[1], data[0] ^ data[1] ^ np.uint32(0x1BD11BDA))
+    left, right = jnp.broadcast_arrays(
+        jnp.asarray(stream).astype(jnp.uint32) + schedule[0],
+        jnp.asarray(counter).astype(jnp.uint32) + schedule[1],
+    )
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            left = left + right
+            right = left ^ ((right << bits) | (right >> (32 - bits)))
+        left = left + schedule[(block + 1) % 3]
+        right = right + schedule[(block + 2) % 3] + np.uint32(block + 1)
+    return left, right
+
+
+def as_key(words: ArrayLike) -> Array:
+    """Return the Threefry key made of two 32-bit words."""
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def seed_words(seed: int) -> np.ndarray:
+    """Return the two words of the key for `seed`."""
+    return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
+
+
+def subkey(key: Array, counter: ArrayLike, stream: ArrayLike = 0) -> Array:
+    """Return an independent key for one value of `counter` and `stream`."""
+    return as_key(jnp.stack(random_words(key, counter, stream)))
+
+
+def to_unit(words: Array) -> Array:
+    """Map words into the open interval (0, 1), with 32 bits of resolution near zero."""
+    unit = (words.astype(float) + 0.5) * 2.0**-32
+    return jnp.minimum(unit, 1 - float(jnp.finfo(unit.dtype).epsneg))
+
+
+def _first(values: Array, shape: tuple[int, ...]) -> Array:
+    return values if values.shape == shape else values[: math.prod(shape)].reshape(shape)
+
+
+def _words_for(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return at least enough words for `shape`. Each depends on its place alone."""
+    count = math.prod(shape)
+    if whole_vectors(count) == count:
+        return random_words(key, jnp.arange(count, dtype=jnp.uint32).reshape(shape))
+    return random_words(key, jnp.arange(whole_vectors(count), dtype=jnp.uint32))
+
+
+def uniform_pairs(key: Array, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
+    """Return `uniforms`, and as many more that cost nothing."""
+    left, right = (_first(to_unit(words), shape) for words in _words_for(key, shape))
+    return left, right
+
+
+def uniforms(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Return uniform draws from the open interval (0, 1)."""
+    return uniform_pairs(key, shape)[0]
+
+
+def on_circle(unit: Array) -> tuple[Array, Array]:
+    """Turn a uniform draw into a point on the circle. A series vectorises; `sin` may not."""
+    t = (unit - 0.5) * (np.pi / 2)
+    sin, cos = t, jnp.ones_like(t)
+    for k in range(14 if unit.dtype == jnp.float64 else 8, 0, -2):
+        sin, cos = t - sin * t * t * (1 / (k * (k + 1))), 1 - cos * t * t * (1 / (k * (k - 1)))
+    for _ in range(2):
+        sin, cos = 2 * sin * cos, (cos - sin) * (cos + sin)
+    return cos, sin
+
+
+def normals(key: Array, shape: tuple[int, ...] = ()) -> Array:
+    """Return standard normal draws, by Box and Muller's method."""
+    radius, turn = _words_for(key, shape)
+    draws = jnp.sqrt(-2 * positive_log(to_unit(radius))) * on_circle(to_unit(turn))[0]
+    return _first(materialise(draws), shape)

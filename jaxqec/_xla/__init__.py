@@ -1,0 +1,6 @@
+"""All that leans on XLA's private side: single kernels, barriers, switches and stored programs."""
+
+import lazy_loader
+
+# The stub beside this file lists what is offered. Loading it on first use spares JAX's import.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,84 @@
+"""Better rules for `vmap` across lanes."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._xla._compiling import in_one_kernel, materialise
+
+T = TypeVar("T")
+
+_LANES_PER_SERVED_LANE = 16
+
+
+def _with_lanes(lanes: int, leaf: Array, has_lanes: bool) -> Array:
+    return leaf if has_lanes else jnp.broadcast_to(leaf, (lanes, *leaf.shape))
+
+
+def apply_if(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -> T:
+    """Return `work(state, *arguments)` if `needed`, and else `state`.
+
+    Under `vmap`, `lax.cond` would do the work in every lane. This gathers the lanes that
+    need it, a sixteenth at a time. `work` must not close over traced values.
+    """
+    if in_one_kernel():
+        # Unlike a branch, a loop that runs at most once leaves the state in place.
+        once = jax.lax.while_loop(
+            lambda x: x[0], lambda x: (jnp.array(False), work(x[1], *arguments)), (needed, state)
+        )
+        return once[1]
+
+    @jax.custom_batching.custom_vmap
+    def one_lane(needed: Array, state: T, arguments: Any) -> T:
+        return jax.lax.cond(needed, work, lambda state, *_: state, state, *arguments)
+
+    @one_lane.def_vmap
+    def many_lanes(lanes: int, batched: Any, needed: Array, state: T, arguments: Any) -> tuple:
+        spread = functools.partial(_with_lanes, lanes)
+        needed, state = jax.tree.map(spread, (needed, state), tuple(batched[:2]))
+        flags = (jax.tree.map(lambda _: True, state), *batched[2])
+        serve_rows = jax.vmap(work, in_axes=jax.tree.map(lambda x: 0 if x else None, flags))
+        width = max(1, lanes // _LANES_PER_SERVED_LANE)
+
+        def serve(carry: tuple[Array, T]) -> tuple[Array, T]:
+            waiting, state = carry
+            (chosen,) = jnp.nonzero(waiting, size=width, fill_value=lanes)
+            rows = jax.tree.map(
+                lambda leaf, has_lanes: leaf.at[chosen].get(mode="clip") if has_lanes else leaf,
+                (state, *arguments),
+                flags,
+            )
+            state = jax.tree.map(
+                lambda leaf, row: leaf.at[chosen].set(row, mode="drop"), state, serve_rows(*rows)
+            )
+            return waiting.at[chosen].set(False, mode="drop"), state
+
+        return jax.lax.while_loop(lambda carry: carry[0].any(), serve, (needed, state))[1], flags[0]
+
+    return one_lane(needed, state, arguments)
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """Select between two small pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def lanes_last(function: Callable[..., T]) -> Callable[..., T]:
+    """Under `vmap`, call `function` once, with the lanes as the last axis of every array.
+
+    `vmap` puts them first, which leaves only a tiny axis for vector instructions.
+    """
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def many_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple:
+        spread = jax.tree.map(functools.partial(_with_lanes, lanes), list(arguments), list(batched))
+        moved = materialise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), spread))
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), materialise(wrapped(*moved)))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped

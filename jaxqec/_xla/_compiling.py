@@ -1,0 +1,190 @@
+"""Compiler settings for CPUs, which apply to jaxqec's own programs only."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jaxlib
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# What is being traced: a program for any device, one tuned for a CPU, one kernel of that, or the
+# lanes of such a kernel. Unlike a context variable, this is part of the key under which JAX keeps
+# a traced function.
+_ANY, _CPU, _KERNEL, _LANES = range(4)
+_target = jax.make_user_context(default_value=_ANY)
+
+# XLA's private switches may abort the process or change a result on any release. These have
+# passed `profiling/check_releases.py`, and all others take the plain path.
+KNOWN_RELEASES = {"0.10.1", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.0.1", "0.12.1"}
+_WITH_SLOW_KERNELS = {"0.11.1"}  # They rewrite a whole array to change one entry.
+
+ON_ONE_CORE = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1"}  # Workers cannot share an accelerator.
+
+_DISABLED_CPU_PASSES = (
+    "cpu-parallel-task-assigner",  # Each core runs its own lanes.
+    "tree_reduction_rewriter",  # A plain reduction vectorises; the tree does not.
+    "cse_barrier_expander",  # It drops the barriers of `materialise` before fusing.
+    "small-while-loop-hoisting",  # It mistakes a whole batch for a small loop.
+)
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_experimental_ynn_fusion_type": "",  # Library calls lose on arrays in the cache.
+    "xla_cpu_copy_insertion_use_region_analysis": True,  # It finds more updates in place.
+    "xla_disable_hlo_passes": ",".join(_DISABLED_CPU_PASSES),
+}
+
+
+def is_known_release() -> bool:
+    """Tell whether the private sides of JAX and XLA are known to work as jaxqec expects."""
+    return {jax.__version__, jaxlib.__version__} <= KNOWN_RELEASES
+
+
+def is_tuned(platform: str) -> bool:
+    """Tell whether programs for this kind of device get the CPU's tuning."""
+    return platform == "cpu" and is_known_release() and jaxlib.__version__ not in _WITH_SLOW_KERNELS
+
+
+def lower_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
+    """Lower `function` for arguments of these `shapes`, with `jax.jit`'s `options`."""
+    with _target(_CPU if is_tuned(platform) else _ANY):
+        return jax.jit(functools.partial(function), **options).lower(*shapes)
+
+
+def compile_tuned(
+    function: Callable, shapes: tuple, platform: str, *, effort: int = 3, **options: Any
+) -> Any:
+    """Compile what `lower_tuned` gives; if it is tuned, with LLVM's optimisation at `effort`."""
+    lowered = lower_tuned(function, shapes, platform, **options)
+    if is_tuned(platform):
+        return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": effort})
+    if platform == "cpu":
+        _note_plain_path(jax.__version__)
+    return lowered.compile()
+
+
+@functools.cache
+def _note_plain_path(release: str) -> None:
+    warnings.warn(
+        f"jaxqec's CPU tuning is not known to suit JAX {release}, so it takes the plain path, "
+        f"which is slower. It suits {', '.join(sorted(KNOWN_RELEASES - _WITH_SLOW_KERNELS))}",
+        stacklevel=1,
+    )
+
+
+def _with_metadata(value: T, **metadata: str) -> T:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    return set_xla_metadata(value, **metadata)
+
+
+def in_one_kernel() -> bool:
+    """Tell whether the code being traced is part of `one_kernel`, where scalar loops are cheap."""
+    return _target.value >= _KERNEL
+
+
+def in_lanes() -> bool:
+    """Tell whether it is also part of `across_lanes`, which fills the vectors by itself."""
+    return _target.value == _LANES
+
+
+def materialise(values: T) -> T:
+    """Make XLA store `values`, where it would compute them again inside every consumer."""
+    return jax.tree.map(_store_by_lane, values) if in_lanes() else _store(values)
+
+
+def _store(values: T) -> T:
+    if in_one_kernel() and jax.__version_info__ < (0, 12, 1):
+        # These cannot compile a barrier into a single kernel, but nothing fuses through a call.
+        return jax.tree.map(lambda x: _with_metadata(_same(x), inlineable="false"), values)
+    return jax.lax.optimization_barrier(values)
+
+
+@jax.custom_batching.custom_vmap
+def _store_by_lane(value: jax.Array) -> jax.Array:
+    return _store(value)
+
+
+@_store_by_lane.def_vmap
+def _store_lanes_last(lanes: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return jax.numpy.moveaxis(_store_by_lane(jax.numpy.moveaxis(value, 0, -1)), -1, 0), True
+
+
+def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
+    """Return `vmap` over the last axis. In one kernel, what it stores has the lanes there too."""
+
+    def wrapper(state: T) -> T:
+        with _target(_LANES if in_one_kernel() else _target.value):
+            return jax.vmap(function, -1, -1)(state)
+
+    return wrapper
+
+
+def stored(values: T) -> T:
+    """Do `materialise` in one kernel, and elsewhere leave the choice to XLA."""
+    return materialise(values) if in_one_kernel() else values
+
+
+@jax.jit
+def _same(value: jax.Array) -> jax.Array:
+    return value | value if value.dtype == bool else value + 0
+
+
+def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
+    """In a program tuned for a CPU, compile a function, with its loops, as a single kernel.
+
+    XLA otherwise makes dozens, each of which costs more to compile and to launch than to
+    run. Elsewhere this changes nothing. The function may not sort, scatter, multiply
+    matrices, or call an FFT or LAPACK.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if _target.value != _CPU:
+            return function(*args, **kwargs)
+        with _target(_KERNEL):
+            traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+
+            @jax.jit
+            def kernel(operands: list) -> tuple:
+                return jax.core.eval_jaxpr(traced.jaxpr, operands), _touch(operands)
+
+            # XLA would copy a large constant into the kernel, and so leave that operand unread.
+            operands = [
+                jax.lax.optimization_barrier(x) if x.size > 64 else x for x in traced.consts
+            ]
+            called = _with_metadata(kernel(operands), xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(shapes), materialise(called)[0])
+
+    return wrapper
+
+
+def _touch(operands: list) -> jax.Array:
+    """Read every operand: XLA aborts on a kernel with one that its own rewrites left unread."""
+    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in operands]
+    arrays = [jax.random.key_data(x) if key else x for x, key in zip(operands, is_key, strict=True)]
+    firsts = [jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if x.size]
+    return sum((x.astype("float32").reshape(()) for x in firsts), jax.numpy.float32(0))
+
+
+@functools.cache
+def inline_cpu() -> Any:
+    """Return a sharding on a CPU that runs in the calling thread; waking another takes over 100 µs.
+
+    JAX's own switch for that is global, so this has a client to itself.
+    """
+    client: Any = None
+    if is_known_release():
+        from jaxlib.xla_client import make_cpu_client
+
+        client = make_cpu_client(asynchronous=False)
+    devices = client.local_devices() if client else jax.local_devices(backend="cpu")
+    return jax.sharding.make_single_device_sharding(devices[0])
+
+
+def shapes_of(tree: Any, sharding: Any = None) -> Any:
+    """Return the shapes and types of a pytree's arrays, for `compile_tuned`."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree)

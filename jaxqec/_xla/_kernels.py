@@ -1,0 +1,171 @@
+"""Reductions and logarithms in the forms that XLA turns into vector instructions."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxqec._xla._compiling import in_lanes, in_one_kernel, materialise
+
+# Minimax fit of (log(1 + m) - m) / m² on [√½ − 1, √2 − 1], highest power first.
+_LOG_SERIES = (
+    -0.100345193,
+    0.163356268,
+    -0.173260176,
+    0.198882793,
+    -0.249614634,
+    0.333352614,
+    -0.500005844,
+)
+_SQRT_HALF_BITS = 0x3F3504F3
+
+
+def _log1p_series(m: Array) -> Array:
+    series = jnp.full_like(m, _LOG_SERIES[0])
+    for coefficient in _LOG_SERIES[1:]:
+        series = series * m + coefficient
+    return (series * m + 1) * m
+
+
+def positive_log(x: Array) -> Array:
+    """Return log(x) for normal positive x, in half the instructions of `jnp.log`."""
+    if x.dtype != jnp.float32:
+        return jnp.log(x)
+    bits = jax.lax.bitcast_convert_type(x, jnp.int32) - _SQRT_HALF_BITS
+    m = jax.lax.bitcast_convert_type((bits & 0x7FFFFF) + _SQRT_HALF_BITS, jnp.float32) - 1
+    return _log1p_series(m) + (bits >> 23).astype(jnp.float32) * math.log(2)
+
+
+def positive_log1p(x: Array) -> Array:
+    """Return log(1 + x) for x ≥ 0. XLA's own is a scalar library call."""
+    if x.dtype != jnp.float32:
+        return jnp.log1p(x)
+    return jnp.where(x < 0.25, _log1p_series(x), positive_log(1 + x))
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return jnp.where(bits < 0, bits ^ jnp.iinfo(bits.dtype).max, bits)
+
+
+def to_ordered(values: Array) -> Array:
+    """Return integers in the order of `values`. Unlike floats, their maximum vectorises."""
+    integer = jnp.int32 if values.dtype == jnp.float32 else jnp.int64
+    return _flip_negatives(jax.lax.bitcast_convert_type(values, integer))
+
+
+def largest(values: Array) -> Array:
+    """Return the largest of an array's floats."""
+    key = to_ordered(_folded(values, larger)).max()
+    return jax.lax.bitcast_convert_type(_flip_negatives(key), values.dtype)
+
+
+def total(values: Array) -> Array:
+    """Return the sums along the last axis."""
+    return _folded(values, jnp.add).sum(-1)
+
+
+def larger(left: Array, right: Array) -> Array:
+    """Return the elementwise maximum, in one instruction, as it need not pass a NaN on."""
+    return jnp.where(left > right, left, right)
+
+
+def _folded(values: Array, combine: Callable[[Array, Array], Array]) -> Array:
+    """Shorten a long last axis. In one kernel, each step of a reduction waits for the last."""
+    length = values.shape[-1]
+    parts = math.gcd(length, 8)
+    if length < 256 or not in_one_kernel():
+        return values
+    step = length // parts
+    return functools.reduce(combine, (values[..., k : k + step] for k in range(0, length, step)))
+
+
+def whole_vectors(count: int) -> int:
+    """Return how many to compute of `count` costly numbers. A loop's remainder runs one by one."""
+    return count + -count % 8 if in_one_kernel() and not in_lanes() and count > 2 else count
+
+
+def first_true(flags: Array) -> Array:
+    """Return the index of the first true flag, or their number if there is none."""
+    return jnp.where(flags, jnp.arange(len(flags), dtype=jnp.int32), len(flags)).min()
+
+
+def for_each(chosen: Array, visit: Callable[[Array, Any], Any], carry: Any) -> Any:
+    """Fold `visit(index, carry)` over the indices that are `chosen`."""
+    indices = jnp.arange(len(chosen), dtype=jnp.int32)
+    return jax.lax.while_loop(
+        lambda x: x[0] < len(chosen),
+        lambda x: (first_true(chosen & (indices > x[0])), visit(x[0].astype(jnp.uint32), x[1])),
+        (first_true(chosen), carry),
+    )[1]
+
+
+def row_of(tree: Any, index: Array, axis: int = 0) -> Any:
+    """Return one row of each array."""
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, axis, False), tree)
+
+
+def with_row(tree: Any, row: Any, index: Array, axis: int = 0) -> Any:
+    """Return the arrays with one row replaced."""
+    put = jax.lax.dynamic_update_index_in_dim
+    return jax.tree.map(lambda x, y: put(x, y.astype(x.dtype), index, axis), tree, row)
+
+
+def arg_max(values: Array) -> Array:
+    """Return the first index of the largest value, several times faster than `jnp.argmax`."""
+    keys = to_ordered(values)
+    return first_true(keys == keys.max())
+
+
+def max_and_place(values: Array) -> tuple[Array, Array]:
+    """Return the largest value and its first index, in the one reduction that suits a GPU."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
+        return jnp.where(first, a[0], b[0]), jnp.where(first, a[1], b[1])
+
+    start = (jnp.array(-jnp.inf, values.dtype), jnp.int32(0))
+    return jax.lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), start, better, (0,))
+
+
+def histogram(values: Array, size: int) -> Array:
+    """Return how often each whole number from 0 to below `size` is among `values`."""
+    if not in_one_kernel():
+        return jnp.zeros(size, jnp.int32).at[values].add(1, mode="drop")
+    places = jnp.minimum(values, size).astype(jnp.uint32)
+
+    def count(index: Array, counts: Array) -> Array:
+        place = row_of(places, index)
+        return jax.lax.dynamic_update_slice(
+            counts, jax.lax.dynamic_slice(counts, (place,), (1,)) + 1, (place,)
+        )
+
+    room = jnp.zeros(size + 1, jnp.int32)
+    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(values)), count, room)[:size]
+
+
+def rolled(rows: Array, shift: Array) -> Array:
+    """Return `jnp.roll(rows, shift, axis=1)`, as two plain copies."""
+    size = rows.shape[1]
+    twice = materialise(jnp.concatenate([rows, rows], axis=1))
+    return jax.lax.dynamic_slice_in_dim(twice, (size - shift).astype(jnp.uint32), size, axis=1)
+
+
+def running_sum(values: Array) -> Array:
+    """Return the cumulative sum of a vector; for a short one, as a single operation."""
+    if in_one_kernel():
+
+        def add(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            place, so_far, sums = carry
+            so_far = so_far + row_of(values, place)
+            return place + 1, so_far, with_row(sums, so_far, place)
+
+        start = (jnp.uint32(0), jnp.zeros((), values.dtype), jnp.zeros_like(values))
+        return jax.lax.while_loop(lambda carry: carry[0] < len(values), add, start)[2]
+    if len(values) > 128:
+        return jnp.cumsum(values)
+    index = jnp.arange(len(values))
+    return jnp.where(index[None, :] <= index[:, None], values[None, :], 0).sum(1, values.dtype)

@@ -1,0 +1,111 @@
+"""Compiled programs, kept on disk between commands. Only the command line turns this on.
+
+JAX's own store writes in place, never replaces a damaged entry, and warns where it cannot write.
+This one takes its place, under JAX's keys.
+"""
+
+import contextlib
+import hashlib
+import os
+import platform
+import re
+import stat
+from pathlib import Path
+from typing import Any
+
+from jaxqec._support.files import atomic_write
+
+VARIABLE = "JAXQEC_CACHE"
+MAX_BYTES = 256 * 2**20
+
+_CHECKSUM_BYTES = 32
+_in_use: Path | None = None
+
+
+class ProgramCache:
+    """A file for each program, after its checksum. A failure to read or write is only a miss."""
+
+    def __init__(self, directory: Path, max_bytes: int = MAX_BYTES) -> None:
+        self._path, self._max_bytes, self._processor = directory, max_bytes, _processor()
+
+    def _file(self, key: str) -> Path:
+        return self._path / hashlib.sha256(f"{self._processor} {key}".encode()).hexdigest()
+
+    def get(self, key: str) -> bytes | None:
+        """Return a program, if it is there and whole."""
+        file = self._file(key)
+        try:
+            content = file.read_bytes()
+        except OSError:
+            return None
+        with contextlib.suppress(OSError):
+            os.utime(file)
+        program = content[_CHECKSUM_BYTES:]
+        return program if content[:_CHECKSUM_BYTES] == _checksum(key, program) else None
+
+    def put(self, key: str, program: bytes) -> None:
+        """Store a program, and drop those that were used longest ago."""
+        with contextlib.suppress(OSError):
+            with atomic_write(self._file(key)) as file:
+                file.write(_checksum(key, program) + program)
+            files, size = [(x.stat(), x) for x in self._path.iterdir()], 0
+            for about, path in sorted(files, key=lambda x: -x[0].st_mtime):
+                if (size := size + about.st_size) > self._max_bytes:
+                    path.unlink(missing_ok=True)
+
+
+def _checksum(key: str, program: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + program).digest()
+
+
+def _processor() -> str:
+    """Tell apart the machines that share a home directory: one's code may not run on another."""
+    try:
+        found = re.search(r"^(flags|Features).*", Path("/proc/cpuinfo").read_text(), re.M)
+    except OSError:
+        found = None
+    return found[0] if found else platform.node()
+
+
+def private_directory() -> Path | None:
+    """Return where to keep programs; None if that is turned off, or others could write there."""
+    chosen = os.environ.get(VARIABLE)
+    if chosen is not None and chosen.lower() in ("", "off", "0", "false", "no"):
+        return None
+    from platformdirs import user_cache_path
+
+    user = os.getuid() if hasattr(os, "getuid") else None
+    try:
+        base = Path(chosen).expanduser() if chosen else user_cache_path("jaxqec", appauthor=False)
+        directory = base.absolute() / f"programs-{user or 0}"
+        directory.mkdir(0o700, parents=True, exist_ok=True)
+        about = directory.lstat()
+    except (OSError, RuntimeError):
+        return None
+    # A program is machine code, so nobody else may supply one.
+    is_own = user is None or (about.st_uid == user and not about.st_mode & 0o022)
+    return directory if is_own and stat.S_ISDIR(about.st_mode) else None
+
+
+def keep_programs(directory: Path | None) -> None:
+    """Make JAX keep this process's programs there, unless the user has set up JAX's own cache."""
+    import jax
+
+    from jaxqec._xla._compiling import is_known_release
+
+    global _in_use
+    if directory is None or not is_known_release():
+        return
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        from jax._src import compilation_cache
+
+        hook: Any = compilation_cache
+        hook.get_file_cache = lambda path: (ProgramCache(directory), path)
+        jax.config.update("jax_compilation_cache_dir", str(directory))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        _in_use = directory
+
+
+def directory_in_use() -> Path | None:
+    """Return what `keep_programs` took, for a worker process to use too."""
+    return _in_use

@@ -1,0 +1,222 @@
+"""Which codes meet a target failure rate, and how seldom they may be checked."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec.analysis.design import _quick_frames
+from jaxqec.analysis.exact import MAX_PERIOD, bound_by_period, longest_period, rate_by_period
+from jaxqec.analysis.sampled import sample_p_fail
+from jaxqec.codes import FAMILIES, Code, as_code, has_checks
+from jaxqec.decoders import Decoder, find_decoder
+from jaxqec.geometry import rates_in_frames
+from jaxqec.noise import Channel, checked
+
+_WIDEST_SURFACE, _WIDEST_SAMPLED_SURFACE = 21, 9
+_ENOUGH_SAMPLED = 3  # Of the default codes. Each larger one would take longer still.
+_HYPOTHESES, _FEW_FAILURES = 128, 10
+_FAILURES_AT_TARGET, _MOST_DEFAULT_SHOTS = 100, 10**8
+
+
+@dataclass(frozen=True, eq=False)
+class CodeChoice:
+    """A code in its best frames, checked as seldom as the target allows.
+
+    Attributes:
+        code: The code.
+        name: What `Code.parse` reads it from; for a code of your own, its parameters.
+        p_fail: Its failure rate a cycle, with those periods; with a sampled decoder, a shot's.
+        p_fail_se: The standard error of a sampled rate, and else 0.
+        p_fail_every_cycle: The failure rate if all checks are measured in every cycle.
+        periods: The cycles between measurements of the X-type checks, and of the Z-type ones.
+        checks_per_cycle: On average; None for a code without check matrices.
+        frames: One frame for all qubits, or one for each.
+        notes: What a reader must know before quoting these figures.
+    """
+
+    code: Code
+    name: str
+    p_fail: float
+    p_fail_se: float
+    p_fail_every_cycle: float
+    periods: tuple[int, int]
+    checks_per_cycle: float | None
+    frames: np.ndarray = field(repr=False)
+    notes: list[str]
+
+
+def _checks_per_cycle(code: Code, periods: tuple[int, int]) -> float | None:
+    return len(code.hx) / periods[0] + len(code.hz) / periods[1] if has_checks(code) else None
+
+
+def _by_counting(name: str, code: Code, errors: np.ndarray, target: float) -> CodeChoice:
+    """`errors` holds p·A, with one axis for hypotheses and one for qubits; one has length 1."""
+    by_period: Callable
+    if errors.shape[1] == 1:
+        frames, by_period = _quick_frames.shared_frame(code, errors[:, 0]), rate_by_period
+        rates = rates_in_frames(errors[:, 0], frames)
+        every_cycle = float(_quick_frames.like_p_fail(code, rates).mean())
+    else:
+        frames, by_period = _quick_frames.own_frames(code, errors[0, : code.n]), bound_by_period
+        rates = rates_in_frames(errors[0, : code.n], frames)
+        every_cycle = float(_quick_frames.unlike_p_fail(code, rates[None])[0])
+
+    def seldom(checks_of: str) -> tuple[tuple[int, int], float]:
+        rate = by_period(code, rates, checks_of)
+        period = max(longest_period(rate, target), 1)
+        periods = (period, 1) if checks_of == "X" else (1, period)
+        return periods, float(rate(period).mean()) if period > 1 else every_cycle
+
+    def cost(option: tuple[tuple[int, int], float]) -> tuple[float, float]:
+        count = _checks_per_cycle(code, option[0])
+        return 1 / max(option[0]) if count is None else count, max(option[0])
+
+    options = [((1, 1), every_cycle), *(map(seldom, "XZ") if every_cycle <= target else ())]
+    periods, p_fail = min(options, key=cost)
+    notes = []
+    if max(periods) > 1 and errors.shape[1] > 1:
+        notes.append("on unlike qubits, p_fail with a period above 1 is an upper bound")
+    if max(periods) == MAX_PERIOD:
+        notes.append(f"periods stop at {MAX_PERIOD:,}")
+    count = _checks_per_cycle(code, periods)
+    return CodeChoice(code, name, p_fail, 0.0, every_cycle, periods, count, frames, notes)
+
+
+def _by_sampling(
+    name: str, code: Code, errors: np.ndarray, target: float, options: dict[str, Any]
+) -> CodeChoice:
+    from jaxqec.analysis.design._memory import design_memory
+
+    own = np.broadcast_to(errors[0, : code.n], (code.n, 3, 3))
+    p = np.trace(own, axis1=1, axis2=2)
+    sampling = ("shots", "target_error", "progress")
+    experiment = {x: value for x, value in options.items() if x not in sampling}
+    design = design_memory(code, Channel(p, own / p[:, None, None]), shots=0, **experiment)
+    rate = sample_p_fail(code, design.rates, **options)
+    notes = list(rate.notes) if rate.failures < _FEW_FAILURES else []
+    if rate.interval[0] <= target <= rate.interval[1]:
+        notes.append("the target lies within the 95% interval of p_fail; more shots would tell")
+    count = _checks_per_cycle(code, (1, 1))
+    return CodeChoice(
+        code, name, rate.p_fail, rate.p_fail_se, rate.p_fail, (1, 1), count, design.frames, notes
+    )
+
+
+def _default_codes(decoder: Decoder, most_qubits: float) -> Iterator[tuple[str, Code]]:
+    """The frames can swap X and Z, so a surface code's mirror image is left out."""
+    sides = range(1, (_WIDEST_SURFACE if decoder.counts_only else _WIDEST_SAMPLED_SURFACE) + 1, 2)
+    surfaces = [f"surface-{dx}x{dz}" for dx in sides[1:] for dz in sides if dz <= dx]
+    for name in [*FAMILIES, *surfaces]:
+        if (code := Code.parse(name)).n <= most_qubits:
+            try:
+                decoder.accept(code, "exact" if decoder.counts_only else "shots")
+            except ValueError:
+                if name in surfaces:  # Then the decoder itself is at fault.
+                    raise
+                continue
+            yield name, code
+
+
+def _error_matrices(noise: Any, sampled: bool) -> np.ndarray:
+    """Return p·A, shape (hypotheses, qubits, 3, 3)."""
+    is_belief = hasattr(noise, "_draw_channels")
+    if is_belief and sampled:
+        raise ValueError("a tracker's belief is averaged over by the counting rule alone")
+    if not (is_belief or isinstance(noise, Channel)):
+        raise ValueError(
+            f"noise must be a jaxqec.Channel or a Tracker, not a {type(noise).__name__}"
+        )
+    channel = checked(noise._draw_channels(_HYPOTHESES) if is_belief else noise)
+    p, matrix = (np.asarray(x, np.float64) for x in channel)
+    if p.ndim > 1 or not p.min() > 0:
+        raise ValueError("give one channel, or one for each qubit, with every p above 0")
+    errors = (p[..., None, None] * matrix).reshape(-1, 3, 3)
+    return errors[:, None] if is_belief else errors[None]
+
+
+def choose_codes(
+    noise: Any,
+    target: float,
+    *,
+    codes: Iterable[Code | str] | None = None,
+    decoder: Any = "counting",
+    **sampling: Any,
+) -> list[CodeChoice]:
+    """Return the codes that meet a target failure rate in their best frames, fewest qubits first.
+
+    If none does, this warns and names the nearest. Converting between codes is taken to be free.
+
+    Args:
+        noise: A `Channel`; or one for each qubit of a chip, of which a code takes the first n; or
+            a `Tracker`. Its failure rates are averaged over its belief, so doubt counts against a
+            small code.
+        target: The highest failure rate that will do.
+        codes: Those to try. The default is the built-in codes and the rectangular surface codes.
+        decoder: `counting`; or for a memory experiment `matching`, `bposd` or any `sinter.Decoder`.
+            Those take far longer, so they stop once three of the default codes meet the target.
+        sampling: For a memory experiment, the other options of `sample_p_fail`.
+    """
+    target, sampled = checks.probability("target", target), decoder != "counting"
+    if decoder in ("lookup", "ml"):
+        raise ValueError(f"codes are chosen for counting, matching and bposd, not {decoder}")
+    chosen = find_decoder(decoder, "shots" if sampled else "exact")
+    if sampling and not sampled:
+        raise ValueError(f"{', '.join(sampling)} applies only to a memory experiment")
+    errors = _error_matrices(noise, sampled)
+    qubits = errors.shape[1] if errors.shape[1] > 1 else math.inf
+    if codes is None:
+        candidates = list(_default_codes(chosen, qubits))
+    else:
+        given = [codes] if isinstance(codes, str | Code) else codes
+        candidates = list({as_code(x): (str(x), as_code(x)) for x in given}.values())
+    if not candidates or max(code.n for _, code in candidates) > qubits:
+        largest = max((code.n for _, code in candidates), default=3)
+        raise ValueError(
+            f"the noise has {qubits} qubits, but a code needs {largest}"
+            if largest > qubits
+            else "there are no codes to try"
+        )
+    if sampled:
+        for _, code in candidates:
+            chosen.accept(code, "shots")
+        sampling = _with_budget(sampling, target) | {"decoder": decoder}
+
+    tried: list[CodeChoice] = []
+    for name, code in sorted(candidates, key=lambda x: x[1].n):
+        if sampled and codes is None and sum(x.p_fail <= target for x in tried) == _ENOUGH_SAMPLED:
+            break
+        arguments = (name, code, errors, target)
+        tried.append(_by_sampling(*arguments, sampling) if sampled else _by_counting(*arguments))
+    found = sorted((x for x in tried if x.p_fail <= target), key=_size)
+    if not found:
+        nearest = min(tried, key=lambda x: x.p_fail)
+        warnings.warn(
+            f"no code meets the target of {target:g}; the nearest is {nearest.name}, with "
+            f"{nearest.code.n} qubits and a p_fail of {nearest.p_fail:.3g}",
+            stacklevel=2,
+        )
+    return found
+
+
+def _size(choice: CodeChoice) -> tuple[int, float]:
+    return choice.code.n, choice.checks_per_cycle or math.inf
+
+
+def _with_budget(options: dict[str, Any], target: float) -> dict[str, Any]:
+    """Return sampling options with enough shots to see the target."""
+    needed = math.ceil(_FAILURES_AT_TARGET / target)
+    if options.get("shots") is None and needed > _MOST_DEFAULT_SHOTS:
+        raise ValueError(
+            f"to see a target of {target:g} takes about {needed:.0e} shots a code; give the shots"
+        )
+    shots = checks.whole_number(
+        "shots", needed if options.get("shots") is None else options["shots"], 1
+    )
+    if shots * target < 3:
+        raise ValueError(f"{shots:,} shots cannot show that a rate is below {target:g}")
+    return {"target_error": 0.1} | options | {"shots": shots}

@@ -1,0 +1,167 @@
+"""On which qubits to put the commonest error on Z, and not on X, for a real decoder.
+
+The bound is linear in each qubit's two weights, and a tilt moves those along a concave curve. So
+its minima have no tilts, and a plain descent stops at the nearest of very many. Here the weights
+start on a convex curve, with one minimum, which is bent into the concave one as Adam descends.
+"""
+
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxqec._draws import as_key, seed_words, subkey, uniforms
+from jaxqec._support.machine import side_by_side
+from jaxqec._support.precision import own_settings
+from jaxqec.analysis.exact import (
+    Listed,
+    Logicals,
+    Walks,
+    code_halves,
+    log_bound,
+    log_bounds,
+    log_weights,
+    logical_errors,
+    most_listed,
+    waiting_weight,
+)
+from jaxqec.circuits import Memory
+from jaxqec.codes import Code, distinct_rows, light_logicals
+from jaxqec.geometry import lapack_eigenframe, nearest_permutation
+
+_STEPS = 200
+_LEARNING_RATE = 0.2
+# Powers of the mean that mixes a qubit's two choices: below 1 is convex, and 2 a real tilt.
+_FIRST_POWERS, _LAST_POWER = (0.2, 0.6, 0.8), 1.3
+_MOST_STARTS, _FEWEST_STARTS = 32, 4
+_WORK = 2e6  # Terms in one step, over all starts.
+_FEWEST_COLUMNS = 4
+_FLOOR = 1e-4  # Of a qubit's p. A rate of zero would hide every logical error through it.
+_RELISTINGS = 3
+_SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
+
+
+@functools.partial(jax.jit, static_argnames="sampled")
+def _descend(
+    logicals: Logicals, choices: Array, waiting: Array, start: Array, sampled: int
+) -> Array:
+    """Return logits of swapping, shape (n, starts), for log-weights of shape (2, n, starts).
+
+    A step sums `sampled` of a graph's columns, at random, if it has more.
+    """
+    import optax  # Slow to import.
+
+    optimiser = optax.adam(_LEARNING_RATE)
+
+    def some(each: Walks | Listed, key: Array) -> Walks | Listed:
+        if isinstance(each, Listed) or len(each.columns) <= sampled:
+            return each
+        chosen = (uniforms(key, (sampled,)) * len(each.columns)).astype(jnp.int32)
+        return each._replace(columns=each.columns[chosen])
+
+    def loss(logits: Array, power: Array, key: Array) -> Array:
+        swapped, powers = jax.nn.sigmoid(logits)[None], jnp.exp(power * choices)
+        weights = jnp.log((1 - swapped) * powers + swapped * powers[::-1]) / power
+        return log_bound(tuple(some(x, key) for x in logicals), weights, waiting).sum()
+
+    def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+        (logits, state), (index, power) = carry, inputs
+        gradient = jax.grad(loss)(logits, power, subkey(as_key(seed_words(0)), index))
+        change, state = optimiser.update(gradient, state)
+        return (jnp.clip(logits + change, -4, 4), state), None
+
+    # From the convex curve all starts find one pattern, so some begin nearer to the straight one.
+    firsts = jnp.asarray(np.resize(_FIRST_POWERS, (1, 1, start.shape[1])), start.dtype)
+    schedule = (
+        jnp.arange(_STEPS),
+        jnp.linspace(firsts, jnp.full_like(firsts, _LAST_POWER), _STEPS),
+    )
+    return jax.lax.scan(step, (start, optimiser.init(start)), schedule)[0][0]
+
+
+def pattern_frames(matrices: np.ndarray, swapped: np.ndarray, cliffords: bool) -> np.ndarray:
+    """Return frames with the rarest error on Y, and the commonest on X, or on Z where `swapped`."""
+    shares = np.diagonal(matrices, 0, 1, 2)
+    aligned = cliffords | (np.abs(matrices - shares[:, None] * np.eye(3)).max((1, 2)) < 1e-12)
+    wanted = np.sort(shares)[:, [2, 0, 1]]
+    permuted = nearest_permutation(shares, np.where(swapped[:, None], wanted[:, ::-1], wanted))
+    eigen = lapack_eigenframe(matrices)
+    return np.where(
+        aligned[:, None, None], permuted, np.where(swapped[:, None, None], _SWAP @ eigen, eigen)
+    )
+
+
+def pattern_weights(choices: np.ndarray, swapped: np.ndarray) -> np.ndarray:
+    """Return log-weights, shape (2, n, patterns), for patterns of shape (patterns, n)."""
+    return np.where(swapped.T, choices[::-1, :, None], choices[:, :, None])
+
+
+def floored_log_weights(rates: np.ndarray) -> np.ndarray:
+    """Return the log-weights that the search uses, for rates of shape (..., n, 3)."""
+    return log_weights(
+        rates + _FLOOR * np.maximum(rates.sum(-1, keepdims=True), 1e-3 * rates.max())
+    )
+
+
+def search_patterns(
+    code: Code, rates: np.ndarray, waiting: float, seed: int | Sequence[int], starts: int = 0
+) -> tuple[np.ndarray, Logicals]:
+    """Return distinct patterns, a row each, and the logical errors that they were fitted to.
+
+    `rates` have each qubit's commonest error on X and its rarest on Y. A given number of `starts`
+    runs on one core; by default all the cores share as many as the code's size allows.
+    """
+    logicals, choices = logical_errors(code), floored_log_weights(rates)
+    work, rng = sum(each.work for each in logicals), np.random.default_rng(seed)
+    columns = max(len(getattr(each, "columns", [0])) for each in logicals)
+    parts = 1 if starts else 2
+    starts = starts or int(np.clip(_WORK // work // 2 * 2, _FEWEST_STARTS, _MOST_STARTS))
+    sampled = max(int(columns * min(_WORK / work / starts, 1)), _FEWEST_COLUMNS)
+    # Near threshold the sum is ruled by long walks that overlap. Some starts discount those.
+    discounted = choices[..., None] - np.linspace(0, 1, starts)[None, None]
+
+    def descend(part: int, logits: np.ndarray) -> np.ndarray:
+        with own_settings(double=True):
+            own = np.s_[..., part::parts]
+            return np.asarray(_descend(logicals, discounted[own], waiting, logits[own], sampled))
+
+    found = []
+    for _ in range(_RELISTINGS if any(isinstance(each, Listed) for each in logicals) else 1):
+        logits = rng.normal(size=(code.n, starts))
+        ends = side_by_side([functools.partial(descend, x, logits) for x in range(parts)])
+        found.append(np.hstack(ends).T > 0)
+        weights = pattern_weights(choices, found[-1])
+        logicals = tuple(
+            _relisted(each, half, part, code, rng) if isinstance(each, Listed) else each
+            for each, half, part in zip(logicals, code_halves(code), weights, strict=True)
+        )
+    return distinct_rows(np.concatenate(found)), logicals
+
+
+def best_pattern(on_x: Memory, seed: Sequence[int], rival: np.ndarray) -> np.ndarray:
+    """Return the pattern with the lowest bound, of a short search's and the `rival`."""
+    # Rounded, so that the last bits of a belief cannot decide between mirror images.
+    rates = on_x.rates.astype(np.float32).astype(np.float64)
+    waiting = float(waiting_weight(float(np.float32(on_x.readout_error)), on_x.rounds))
+    found, logicals = search_patterns(on_x.code, rates, waiting, seed, len(_FIRST_POWERS))
+    patterns = np.vstack([rival, found])
+    weights = pattern_weights(floored_log_weights(rates), patterns)
+    return patterns[np.argmin(log_bounds(logicals, weights, waiting).round(6))]
+
+
+def _relisted(
+    listed: Listed, half: tuple, weights: np.ndarray, code: Code, rng: np.random.Generator
+) -> Listed:
+    """A pattern can exploit the gaps in a list, so add the errors that are likely under it."""
+    costs = 0.05 - weights.T[:: max(weights.shape[1] // 8, 1)]
+    likely = light_logicals(
+        half[0], half[1], costs, most_listed(code) // 32, int(rng.integers(2**32))
+    )
+    errors = distinct_rows(np.concatenate([listed.errors, likely]))
+    # Keep the list's length, so that the descent is compiled once. An error stays if it is likely
+    # under one of these patterns, or light enough to be so under others.
+    importance = np.minimum((errors @ costs.T).min(1), errors.sum(1) * costs.mean() / 1.5)
+    return Listed(errors[np.argsort(importance, kind="stable")[: len(listed.errors)]])

@@ -1,0 +1,128 @@
+"""A smooth bound on a memory experiment's failure rate.
+
+A decoder prefers the wrong side of a logical error with probability at most the product, over
+its mechanisms, of 2√(p(1 − p)). The bound sums that over the logical errors of both types.
+"""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.nn import logsumexp
+
+from jaxqec._support.precision import (
+    ArrayLike,
+    array_library,
+    as_floats,
+    follows_inputs,
+    is_traced,
+    own_settings,
+)
+from jaxqec.analysis.exact._walks import Walks
+from jaxqec.circuits import checked_rounds
+from jaxqec.codes import Code, check_graph, light_logicals, with_own_checks
+from jaxqec.noise import pauli_rates
+
+_LISTED_ENTRIES = 1_500_000  # Logical errors times qubits, for each type.
+_SMALLEST_RATE = 1e-30  # The weight's slope is infinite at zero.
+
+
+class Listed(NamedTuple):
+    """Light logical errors, a row each, for checks that form no graph."""
+
+    errors: Any
+
+    @property
+    def work(self) -> int:
+        """The cost of a sum, on the scale of `Walks.work`; a matrix product is far quicker."""
+        return self.errors.size // 40
+
+    def log_sum(self, log_weights: Array, waiting: Array) -> Array:
+        """As `Walks.log_sum`. Errors that span several rounds are left out."""
+        errors = jnp.asarray(self.errors, log_weights.dtype)
+        return logsumexp(jnp.matmul(errors, log_weights, precision="highest"), 0)
+
+
+Logicals = tuple[Walks | Listed, ...]
+
+
+def code_halves(code: Code) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
+    """Return the checks and logicals that notice X flips, and those that notice Z flips."""
+    return (code.hz, code.logicals[1]), (code.hx, code.logicals[0])
+
+
+def most_listed(code: Code) -> int:
+    """Return how many logical errors of one type are worth listing."""
+    return min(_LISTED_ENTRIES // code.n, 10_000)
+
+
+@functools.lru_cache(maxsize=8)
+def logical_errors(code: Code) -> Logicals:
+    """Return the logical X errors and the logical Z errors, in a form that can be summed."""
+    return tuple(
+        Walks.of(graph) if graph else Listed(light_logicals(*half, count=most_listed(code)))
+        for half in code_halves(code)
+        for graph in [check_graph(*half)]
+    )
+
+
+def log_weights(rates: Any) -> Any:
+    """Return log 2√(p(1 − p)) for X flips and for Z flips, from rates along the last axis."""
+    xp = array_library(rates)
+    flips = xp.minimum(rates[..., ::2] + rates[..., 1:2] + _SMALLEST_RATE, 0.5)
+    return xp.moveaxis(xp.log(4 * flips * (1 - flips)) / 2, -1, 0)
+
+
+def waiting_weight(readout_error: Any, rounds: int) -> Any:
+    """Return the summed weight of all runs of readout errors, either way in time, at one check."""
+    xp = array_library(readout_error)
+    weight = 2 * xp.sqrt(readout_error * (1 - readout_error) + _SMALLEST_RATE)
+    return 2 * (weight - weight**rounds) / (1 - weight)
+
+
+def log_bound(logicals: Logicals, weights: Array, waiting: Array) -> Array:
+    """Return the log of the bound for one round, from log-weights of shape (2, n, batch)."""
+    x, z = (each.log_sum(part, waiting) for each, part in zip(logicals, weights, strict=True))
+    return jnp.logaddexp(x, z)
+
+
+_compiled_log_bound = jax.jit(log_bound)
+
+
+def log_bounds(logicals: Logicals, weights: np.ndarray, waiting: float) -> np.ndarray:
+    """Return `log_bound` in float64, for any number of patterns in bounded memory."""
+    with own_settings(double=True):
+        each = np.split(weights, weights.shape[-1], axis=-1)
+        return np.concatenate([_compiled_log_bound(logicals, x, waiting) for x in each])
+
+
+@follows_inputs
+def log_p_fail_bound(
+    code: Code, rates: ArrayLike, *, readout_error: ArrayLike = 0.0, rounds: int | None = None
+) -> Array:
+    """Return the log of the bound that `design_memory` descends. It is smooth in the rates.
+
+    Where matching applies it sums all logical errors up to twice the distance in weight. For
+    other codes it sums a list of light ones within a round, so it is an estimate, not a bound.
+    It ranks frames well, but is often a hundred times the failure rate.
+
+    Args:
+        code: A CSS code with check matrices.
+        rates: (p_x, p_y, p_z) in a round, shape (3,) or (n, 3); use `jax.vmap` for more.
+        readout_error: The probability that a check's result is flipped.
+        rounds: The noisy rounds in a shot, as in `sample_p_fail`.
+    """
+    values = as_floats(pauli_rates(rates))
+    if values.shape not in ((3,), (code.n, 3)):
+        raise ValueError(
+            f"rates for {code} must have shape (3,) or ({code.n}, 3), but have {values.shape}"
+        )
+    _, rounds = checked_rounds(code, 0.1 if is_traced(readout_error) else readout_error, rounds)
+    weights = log_weights(jnp.broadcast_to(values, (code.n, 3)))[..., None]
+    waiting = waiting_weight(jnp.asarray(readout_error, values.dtype), rounds)
+    logicals = logical_errors(with_own_checks(code))
+    return _compiled_log_bound(logicals, weights, waiting)[0] + math.log(rounds)

@@ -1,0 +1,41 @@
+"""From a name, a user's object or a model to a decoder."""
+
+from typing import Any
+
+from jaxqec._support import parts
+from jaxqec.circuits import ErrorModel
+from jaxqec.decoders._interface import Decoder
+from jaxqec.decoders._sinter import SinterDecoder
+
+
+def decoder_for(model: ErrorModel) -> Decoder:
+    """Return matching if the model splits into edges, and else BP-OSD."""
+    decoder = find_decoder("matching" if model.is_graph else "bposd", "shots")
+    try:
+        decoder.check_installed()
+    except ValueError as error:
+        raise ValueError(f"the model has errors that matching cannot decode, and {error}") from None
+    return decoder
+
+
+def find_decoder(decoder: Any, use: str) -> Decoder:
+    """Return the decoder with this name, or the one for a `sinter.Decoder`, if it has this use."""
+    if isinstance(decoder, str) and decoder in parts.names("decoder"):
+        decoder = parts.load("decoder", decoder)()
+    elif (
+        use == "shots"
+        and hasattr(decoder, "compile_decoder_for_dem")
+        and not isinstance(decoder, type)
+    ):
+        decoder = SinterDecoder(decoder)
+    if not (isinstance(decoder, Decoder) and use in decoder.uses):
+        able = [x for x in parts.names("decoder") if use in parts.load("decoder", x).uses]
+        given = decoder.name if isinstance(decoder, Decoder) else decoder
+        choices = ", ".join(able) + " or a sinter.Decoder" * (use == "shots")
+        samples = isinstance(decoder, Decoder) and "shots" in decoder.uses
+        raise ValueError(
+            f"decoder must be one of {choices}, but is {given!r}"
+            + ", which is for `pfail`, `design` and `memory` (in Python, sample_p_fail, "
+            "design_memory and simulate_memory)" * samples
+        )
+    return decoder

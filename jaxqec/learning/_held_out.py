@@ -1,0 +1,120 @@
+"""Whether a learned model decodes better, on shots that its fit did not see."""
+
+import contextlib
+import functools
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec._support.machine import cores
+from jaxqec._support.progress import progress_reporter
+from jaxqec._support.workers import Workers, has_workers
+from jaxqec.decoders import Recording, decoder_for, recorded_predictions
+from jaxqec.learning._event_counts import EventCounts
+from jaxqec.learning._fitter import Fitter
+from jaxqec.learning._flip_checks import SHIFTS, FlipTally
+
+_MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots.
+_DETECTORS_IN_A_JOB = 2**21  # Over its shots, for matching.
+_BITS_IN_A_BLOCK = 2**23
+
+
+class Comparison(NamedTuple):
+    """A decoder's failures with the prior's model and with the learned one.
+
+    They are None if the observables do not seem to be these shots'.
+    """
+
+    decoder: str
+    shots: int
+    before: int | None
+    after: int | None
+    gain_se: float | None  # Of their difference, from the shots on which only one of them failed.
+    notes: list[str]
+
+
+class HeldOutShots(contextlib.AbstractContextManager):
+    """A record with its observables, on the disk. Half of it is fitted, and the rest decoded."""
+
+    def __init__(self, fitter: Fitter) -> None:
+        self._fitter, self._model, self._seen = fitter, fitter.device.model, 0
+        self._decoder = decoder_for(self._model)
+        self._folder = tempfile.TemporaryDirectory(prefix="jaxqec-")
+        sizes = [-(-x // 8) for x in (self._model.detectors, self._model.observables)]
+        self._all, self._held = (Recording(self._path(x), *sizes) for x in ("all", "held"))
+        self._workers = Workers(cores(), f"ran the {self._decoder.name} decoder")
+
+    def __exit__(self, *_: object) -> None:
+        self._workers.close()
+        self._folder.cleanup()
+
+    def _path(self, name: str) -> str:
+        return str(Path(self._folder.name, name))
+
+    def add(self, events: np.ndarray, observables: np.ndarray) -> None:
+        """Take booleans, with a row for each shot."""
+        packed = [np.packbits(x, axis=1, bitorder="little") for x in (events, observables)]
+        self._all.append(np.hstack(packed))
+        self._seen += len(events)
+
+    def comparison(self, has_order: bool, progress: bool) -> Comparison:
+        """Fit the even shots and decode the odd ones; without an order, random halves."""
+        if self._seen < 2:
+            raise ValueError("--observables needs at least two shots, to fit one and decode one")
+        wanted, notes = self._seen // 2, []
+        if not self._model.is_graph:
+            wanted = min(wanted, max(_MECHANISMS_FOR_BPOSD // len(self._model.mechanisms), 200))
+        counts = self._split(wanted, has_order)
+        before = self._jobs("before", self._model.attenuations, wanted)
+        after = self._jobs("after", self._fitter.fit(counts).attenuations, wanted)
+        totals, tally, done = np.zeros(3, int), FlipTally(self._model, wanted, has_order), 0
+        with progress_reporter("decoding", wanted, progress, "shots") as report:
+            for jobs in zip(before, after, strict=True):
+                (old, _), (new, predicted) = (job() for job in jobs)
+                totals += [old.sum(), new.sum(), (old != new).sum()]
+                tally.add(done, predicted, list(self._flips(done, len(old), has_order)))
+                done += len(old)
+                report(len(old))
+        if wanted < self._seen // 2:
+            notes.append(f"BP-OSD is slow, so it decoded only {wanted:,} of the held-out shots")
+        if complaint := tally.complaint():
+            return Comparison(self._decoder.name, wanted, None, None, None, [complaint, *notes])
+        old, new, either = totals.tolist()
+        return Comparison(self._decoder.name, wanted, old, new, either**0.5, notes)
+
+    def _split(self, wanted: int, has_order: bool) -> EventCounts:
+        """Write `wanted` shots aside, and return the counts of the other half."""
+        counts, rng, held = self._fitter.new_counts(), np.random.default_rng(0), 0
+        step = 2 * max(_BITS_IN_A_BLOCK // 2 // self._model.detectors, 1)
+        for first in range(0, self._seen, step):
+            rows, due = self._all.read(first, step), wanted
+            if not has_order:  # The shots to decode must then come from all over the record.
+                due = wanted * ((first + len(rows)) // 2) // (self._seen // 2)
+                rows = rng.permutation(rows)
+            self._held.append(taken := rows[1::2][: due - held])
+            held += len(taken)
+            even = np.unpackbits(rows[::2], axis=1, count=self._model.detectors, bitorder="little")
+            counts.add(even)
+        return counts
+
+    def _flips(self, first: int, shots: int, has_order: bool) -> Iterator[np.ndarray]:
+        """Yield these held-out shots' packed observables, and then those `SHIFTS` further on."""
+        yield self._held.read(first, shots)[:, self._held.event_bytes :]
+        if has_order:
+            start = max(2 * first + min(SHIFTS), 0)
+            near = self._all.read(start, 2 * (shots + max(SHIFTS)))[:, self._all.event_bytes :]
+            own = 2 * np.arange(first, first + shots) + 1 - start
+            yield from (near.take(own + shift, 0, mode="clip") for shift in SHIFTS)
+
+    def _jobs(self, name: str, attenuations: np.ndarray, shots: int) -> list[Callable[[], Any]]:
+        """Start to decode, in other processes if that pays or if the decoder may exhaust memory."""
+        self._model.with_attenuations(attenuations).to_file(path := self._path(name))
+        step = max(int(_DETECTORS_IN_A_JOB / (self._decoder.cost * self._model.detectors)), 1)
+        decode = functools.partial(recorded_predictions, self._decoder, path, self._held)
+        jobs = [functools.partial(decode, x, min(step, shots - x)) for x in range(0, shots, step)]
+        if not self._model.is_graph or (len(jobs) > 1 and has_workers()):
+            return [self._workers.submit(job).result for job in jobs]
+        return list(jobs)

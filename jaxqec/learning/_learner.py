@@ -1,0 +1,179 @@
+"""A detector error model, learned from a device's detection events."""
+
+import dataclasses
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec._support.checks import MisfitWarning
+from jaxqec._support.console import printable
+from jaxqec.circuits import Device, describe_device
+from jaxqec.learning._counts_over_time import CountsOverTime
+from jaxqec.learning._drift import Changes, find_changes
+from jaxqec.learning._event_counts import MAX_SHOTS, as_events
+from jaxqec.learning._fitter import UNSETTLED, CheckedFit, Fitter
+from jaxqec.learning._misreadings import MisreadingSearch
+from jaxqec.learning._model_checks import UNLIKE, names
+from jaxqec.learning._order import OrderWatch
+
+if TYPE_CHECKING:
+    import stim
+
+_NO_ORDER = (
+    "the record has no order in time, as its shots are sorted or come from counts, so it cannot "
+    "show drift, and is taken as one window"
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class ModelFit:
+    """What a record says of a device. A mechanism is every error that fires the same detectors.
+
+    Attributes:
+        shots: The number of shots.
+        mechanisms: Each one's detectors.
+        p: Each one's probability.
+        p_se: Its standard error.
+        fits: False if the record is implausible under the model; `notes` says why.
+        notes: What to know before using the model.
+        correlations: Two detectors that the model cannot tie together, and the probability of
+            whatever fires both; the strongest first.
+        changed: The detectors whose rates changed between windows; None without windows.
+        detection_rates: The share of shots in which each detector fired, as (windows, detectors).
+        window_shots: The number of shots in each window. Without windows there is one.
+    """
+
+    shots: int
+    mechanisms: list[tuple[int, ...]]
+    p: np.ndarray
+    p_se: np.ndarray
+    fits: bool
+    notes: list[str]
+    correlations: list[tuple[int, int, float]]
+    changed: list[int] | None
+    detection_rates: np.ndarray
+    window_shots: np.ndarray
+    _device: Device
+
+    def __repr__(self) -> str:
+        head = (
+            f"{len(self.p):,} mechanisms from {self.shots:,} shots, with a median error of "
+            f"{np.median(self.p_se / self.p):.0%}; the model {'fits' if self.fits else 'MISFITS'}"
+        )
+        return printable("\n  Note: ".join([head, *self.notes]))
+
+
+class ModelLearner:
+    """Learns the probability of each error mechanism, in memory that does not grow with the shots.
+
+    Args:
+        prior: A noisy `stim.Circuit` or a `stim.DetectorErrorModel`, which gives the mechanisms
+            and their starting rates; or a noiseless circuit, which gets uniform noise.
+        window: Look for drift between windows of this many shots.
+    """
+
+    def __init__(
+        self, prior: "stim.Circuit | stim.DetectorErrorModel", *, window: int | None = None
+    ) -> None:
+        if window is not None:
+            window = checks.whole_number("window", window, 1, MAX_SHOTS)
+        self._device = describe_device(prior)
+        self._fitter = Fitter(self._device)
+        self._counts = self._fitter.new_counts()
+        self._over_time = None if window is None else CountsOverTime(self._device, window)
+        self._order = OrderWatch(self._device.model.detectors)
+        self._misreadings = MisreadingSearch(self._device)
+        self._latest: CheckedFit | None = None
+
+    @property
+    def shots(self) -> int:
+        """The number of shots so far."""
+        return self._counts.shots
+
+    def update(self, events: Any) -> None:
+        """Take in more shots: booleans of shape (shots, detectors), or one shot alone."""
+        events = as_events(events, self._device.model.detectors)
+        if self._over_time is not None:
+            self._over_time.add(events)
+        for part in (self._counts, self._order, self._misreadings):
+            part.add(events)
+        self._latest = None if len(events) else self._latest
+
+    def model(self) -> "stim.DetectorErrorModel":
+        """Return the prior's model with the learned probabilities. Warns if it does not fit."""
+        model = self._device.model
+        if not self.shots:
+            return model.with_attenuations(model.attenuations)
+        fit = self._checked()
+        if notes := _misfits(fit):
+            warnings.warn(printable("; ".join(notes)), MisfitWarning, stacklevel=2)
+        return model.with_attenuations(fit.attenuations)
+
+    def fit(self) -> ModelFit:
+        """Return each mechanism's probability with its error, and what the model leaves out."""
+        if not self.shots:
+            raise ValueError("there is nothing to fit yet: call update with some shots")
+        fit, over_time, changes = self._checked(), self._over_time, Changes([], [])
+        (p, p_se), misfits = fit.probabilities_and_errors(), _misfits(fit)
+        fired, shots = [self._counts.singles()], [self.shots]
+        if over_time is not None and self._order.is_lost():
+            changes = Changes([], [_NO_ORDER])
+        elif over_time is not None:
+            changes = find_changes(self._device, over_time, fit.attenuations)
+            fired, shots = over_time.fired, over_time.shots
+        return ModelFit(
+            shots=self.shots,
+            mechanisms=list(self._device.model.mechanisms),
+            p=p,
+            p_se=p_se,
+            fits=not misfits,
+            notes=misfits + changes.notes + _prior_notes(self._device),
+            correlations=list(fit.correlations),
+            changed=None if over_time is None else changes.detectors,
+            detection_rates=np.array(fired) / np.array(shots)[:, None],
+            window_shots=np.array(shots),
+            _device=self._device,
+        )
+
+    def _checked(self) -> CheckedFit:
+        if self._latest is None:
+            reading = self._misreadings.better_reading()
+            try:
+                self._latest = self._fitter.fit(self._counts)
+            except ValueError as error:
+                if reading is None:
+                    raise
+                raise ValueError(f"{UNLIKE}, but they do {reading}") from error
+            if reading:  # Any other misfit would follow from this one, and blame the device.
+                notes = [f"{UNLIKE}, but they do {reading}"]
+                self._latest = self._latest._replace(broken=[], misfits=notes, correlations=[])
+        return self._latest
+
+
+def _misfits(fit: CheckedFit) -> list[str]:
+    return fit.broken + fit.misfits + [UNSETTLED] * (not fit.belief.converged)
+
+
+def _prior_notes(device: Device) -> list[str]:
+    model, notes = device.model, []
+    if twins := [x for x, of in zip(model.mechanisms, model.effects, strict=True) if len(of) > 1]:
+        notes.append(
+            f"the events cannot tell apart errors that fire the same detectors but flip different "
+            f"observables, so those keep the prior's proportions. That holds for {len(twins):,} of "
+            f"the mechanisms: {', '.join(map(names, twins[:10]))}" + ", …" * (len(twins) > 10)
+        )
+    if model.is_gauge.any():
+        random = names(np.unique(model.flips[model.is_gauge].indices))
+        notes.append(
+            f"{random} are gauge detectors: each is random alone, so only their parities are "
+            "learned from, and the gauge keeps its probability of 0.5"
+        )
+    if model.unseen:
+        flipped = " ".join(f"L{x}" for x in sorted(model.unseen))
+        notes.append(
+            f"some errors flip {flipped} and fire no detector, so the events cannot tell them from "
+            "no error; they keep the prior's probabilities"
+        )
+    return notes

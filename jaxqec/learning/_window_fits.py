@@ -1,0 +1,43 @@
+"""A fit to each window of time alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxqec.learning._fitter import UNSETTLED, Fitter
+
+Receiver = Callable[[int, int, int, np.ndarray, np.ndarray], None]
+
+
+class WindowFits:
+    """Hands each window's number, first shot, size, probabilities and errors to `receive`."""
+
+    def __init__(self, fitter: Fitter, window: int, receive: Receiver) -> None:
+        self._fitter, self._window, self._receive = fitter, window, receive
+        self._first, self._counts = 0, self._fitter.new_counts()
+        self.notes: list[str] = []
+
+    def add(self, events: np.ndarray) -> None:
+        """Take booleans of shape (shots, detectors)."""
+        while len(events):
+            taken, events = np.split(events, [self._window - self._counts.shots])
+            self._counts.add(taken)
+            if self._counts.shots == self._window:
+                self.finish()
+
+    def finish(self) -> None:
+        """Fit the shots since the last window."""
+        if not (shots := self._counts.shots):
+            return
+        span = f"in shots {self._first:,} to {self._first + shots - 1:,}"
+        try:
+            fit = self._fitter.fit(self._counts)
+        except ValueError as error:
+            notes = [f"{error}. That window has no rows"]
+        else:
+            self._receive(
+                self._first // self._window, self._first, shots, *fit.probabilities_and_errors()
+            )
+            notes = fit.broken + [UNSETTLED] * (not fit.belief.converged)
+        self.notes += [f"{span}, {note}" for note in notes]
+        self._first, self._counts = self._first + shots, self._fitter.new_counts()

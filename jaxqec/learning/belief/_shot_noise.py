@@ -1,0 +1,46 @@
+"""How a record's counts would scatter if it were taken again.
+
+The scatter is drawn from a fitted model. Groups of the record's own shots would show none of it in
+one long shot, and too little of it in a sorted record.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from jaxqec.learning.belief._windows import Windows, count_subsets
+
+GROUPS = 32
+
+_FIRINGS, _RARE_SHARE = 10, 0.1  # Enough firings of all but the rarest mechanisms.
+_CHEAP = 2**28  # Shots times subsets.
+_FAULTS_AT_ONCE, _WORDS_AT_ONCE = 2**20, 2**22
+
+
+def draw_departures(
+    windows: Windows, flips: Any, attenuations: np.ndarray, shots: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Return (subsets, `GROUPS`): each column departs from the mean as `shots` shots' counts do."""
+    means = attenuations / 2  # A mechanism is the parity of a Poisson number of faults.
+    wanted = min(
+        max(shots, _CHEAP / len(windows.subsets)), _FIRINGS / np.quantile(means, _RARE_SHARE)
+    )
+    words = int(np.ceil(wanted / (64 * GROUPS)))
+    room = min(_FAULTS_AT_ONCE / (64 * means.sum()), _WORDS_AT_ONCE / flips.shape[1]) / GROUPS
+    counts = np.zeros((len(windows.subsets), GROUPS), np.float32)
+    for done in range(0, words, step := max(int(room), 1)):
+        size = min(step, words - done)
+        counts += count_subsets(windows.subsets, _sample(flips, means, size, rng))
+    counts -= counts.mean(1, keepdims=True)
+    counts *= np.sqrt(shots / (64 * words) * GROUPS / (GROUPS - 1))
+    return counts
+
+
+def _sample(flips: Any, means: np.ndarray, words: int, rng: np.random.Generator) -> np.ndarray:
+    """Return shots as (detectors, `GROUPS`, `words`) of 64 bits."""
+    width = GROUPS * words
+    fired = flips[np.repeat(np.arange(len(means)), rng.poisson(64 * width * means))]
+    shot = np.repeat(rng.integers(64 * width, size=fired.shape[0]), np.diff(fired.indptr))
+    bits = np.zeros(flips.shape[1] * width, np.int64)
+    np.bitwise_xor.at(bits, fired.indices * width + (shot >> 6), 1 << (shot & 63))
+    return bits.view(np.uint64).reshape(-1, GROUPS, words)

@@ -1,0 +1,64 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from jaxqec._xla._program_cache import ProgramCache, private_directory
+
+
+def test_damage_is_a_miss_and_is_mended(tmp_path):
+    cache = ProgramCache(tmp_path)
+    cache.put("a", b"program")
+    (file,) = tmp_path.iterdir()
+    for damaged in (b"", file.read_bytes()[:-1], file.read_bytes().replace(b"gram", b"gran")):
+        file.write_bytes(damaged)
+        assert cache.get("a") is None
+        cache.put("a", b"program")
+        assert cache.get("a") == b"program"
+    gone = ProgramCache(file / "below a file")
+    gone.put("a", b"program")
+    assert gone.get("a") is None
+
+
+def test_the_programs_used_longest_ago_make_room(tmp_path):
+    cache = ProgramCache(tmp_path, max_bytes=3500)
+    for age, key in enumerate("abc"):
+        cache.put(key, bytes(1000))
+        os.utime(cache._file(key), (age, age))
+    assert cache.get("a")
+    cache.put("d", bytes(1000))
+    assert [x for x in "abcd" if cache.get(x)] == ["a", "c", "d"]
+
+
+def test_only_a_private_directory_is_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXQEC_CACHE", str(tmp_path))
+    directory = private_directory()
+    assert directory.parent == tmp_path
+    directory.chmod(0o777)
+    assert private_directory() is None
+    (tmp_path / "file").touch()
+    for value in ("off", "", tmp_path / "file"):
+        monkeypatch.setenv("JAXQEC_CACHE", str(value))
+        assert private_directory() is None
+
+
+@pytest.mark.core
+def test_a_second_command_compiles_nothing_and_is_quiet(tmp_path):
+    environment = {x: y for x, y in os.environ.items() if not x.startswith(("JAX", "TF_"))}
+
+    def command():
+        done = subprocess.run(
+            [sys.executable, "-m", "jaxqec", "pfail", "--rates", "0.01", "0", "0", "--json"],
+            env=environment | {"JAXQEC_CACHE": str(tmp_path)},
+            capture_output=True,
+        )
+        assert (done.returncode, done.stderr) == (0, b"")
+        return json.loads(done.stdout), {x: x.stat().st_ino for x in tmp_path.glob("*/*")}
+
+    first = command()
+    assert first[1] and command() == first
+    for file in first[1]:
+        file.write_bytes(file.read_bytes()[:100])
+    assert command()[0] == first[0] and all(x.stat().st_size > 100 for x in first[1])
