@@ -10,8 +10,8 @@ from jaxqec.learning.belief._hierarchy import LEVELS, USUAL_WIDTHS
 _LOG_FACTORS = np.r_[-6, -3:2.5:0.1]  # Of a usual width. The first stands for no effect.
 _SPREAD = 0.8  # Log-normal, round the usual widths.
 _CHAINS, _SWEEPS = 16, 24
-_LEAST_WIDTH = 0.02
-_SPILL = 0.05  # Rates add where the prior multiplies, so large effects spill into the other levels.
+_LEAST_WIDTH = 0.007
+_SPILL = 0.09  # Rates add where the prior multiplies, so large effects spill into the families.
 # For each level, the chance that it has no effect: as expected, and as a sceptic would have it.
 _ABSENT = np.array([0.0, 0.6, 0.5, 0.6, 0.6, 0.6, 0.35])
 _DOUBTED = np.array([0.0, 0.98, 0.98, 0.98, 0.98, 0.98, 0.9])
@@ -58,8 +58,9 @@ class WidthEvidence:
     def likely(self, rng: np.random.Generator) -> np.ndarray:
         """Return the widths to expect, which give true error bars. The device's stays wide."""
         widths = self._sample(_ABSENT, _LEAST_TOTAL, rng).mean(0)
-        least = max(_LEAST_WIDTH, _SPILL * np.linalg.norm(widths[self._present[1:]]))
-        return np.r_[USUAL_WIDTHS[0], np.maximum(widths[1:], least)]
+        family, spill = LEVELS.index("family"), _SPILL * np.sum(widths[self._present[1:]] ** 2)
+        widths[family] = max(widths[family], spill)
+        return np.r_[USUAL_WIDTHS[0], np.maximum(widths[1:], _LEAST_WIDTH)]
 
     def proven(self, rng: np.random.Generator) -> np.ndarray:
         """Return the widths that the data demand, so that a few shots do no harm."""
