@@ -19,5 +19,6 @@ from .exact import p_fail as p_fail
 from .exact import periodic_p_fail as periodic_p_fail
 from .exact import static_dephasing_lifetime as static_dephasing_lifetime
 from .exact import static_lifetime as static_lifetime
+from .sampled import circuit_p_fail as circuit_p_fail
 from .sampled import memory_circuit as memory_circuit
 from .sampled import sample_p_fail as sample_p_fail

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec.circuits._error_model import ErrorModel
-from jaxqec.circuits._uniform import qubits_of
 
 _PERIODS_TRIED = 20
 _LEAST_PERIODIC_SHARE = 0.9
@@ -76,7 +75,8 @@ def _measured_first(circuit: Any) -> Iterator[Hashable]:
 
 def _label(group: list[Any]) -> tuple:
     """The basis counts too: checks of both types may act on the same qubits."""
-    return (*qubits_of(group), "".join(target.pauli_type for target in group))
+    qubits = (x.qubit_value for x in group if x.qubit_value is not None)
+    return (*qubits, "".join(target.pauli_type for target in group))
 
 
 def _qubit_places(circuit: Any, labels: list[Any]) -> np.ndarray | None:

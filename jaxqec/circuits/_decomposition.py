@@ -4,9 +4,14 @@ from collections import Counter, defaultdict
 from itertools import combinations
 from typing import Any
 
-from jaxqec.circuits._error_model import attenuation, error_lines, flip_probability, flipped
-
-Part = tuple[tuple[int, ...], tuple[int, ...]]  # Detectors, and observables.
+from jaxqec.circuits._error_model import (
+    Symptom,
+    attenuation,
+    error_lines,
+    flip_probability,
+    flipped,
+    symptom_of,
+)
 
 
 def with_fewest_parts(model: Any) -> Any:
@@ -18,11 +23,11 @@ def with_fewest_parts(model: Any) -> Any:
     import stim
 
     lines = str(model.flattened()).split("\n")
-    errors = [(p, x, [_part(y) for y in x.split("^")]) for _, _, p, x in error_lines(lines)]
+    errors = [(p, x, [symptom_of(y) for y in x.split("^")]) for _, _, p, x in error_lines(lines)]
     edges = {part for *_, parts in errors for part in parts if len(part[0]) == 2}
-    merged: dict[Part, tuple[float, list[Part]]] = {}
+    merged: dict[Symptom, tuple[float, list[Symptom]]] = {}
     for p, targets, parts in errors:
-        total, other = merged.get(symptom := _part(targets), (0.0, parts))
+        total, other = merged.get(symptom := symptom_of(targets), (0.0, parts))
         merged[symptom] = total + attenuation(p), min(other, _joined(parts, edges), key=len)
     rewritten = [
         f"error({flip_probability(total)}) {' ^ '.join(map(_text, parts))}"
@@ -55,16 +60,12 @@ def with_likeliest_edges_first(model: Any) -> Any:
     return stim.DetectorErrorModel("\n".join(leading)) + model if leading else model
 
 
-def _part(targets: str) -> Part:
-    return flipped(targets), flipped(targets, "L")
-
-
-def _text(part: Part) -> str:
+def _text(part: Symptom) -> str:
     return " ".join([*(f"D{x}" for x in part[0]), *(f"L{x}" for x in part[1])])
 
 
-def _joined(parts: list[Part], edges: set[Part]) -> list[Part]:
+def _joined(parts: list[Symptom], edges: set[Symptom]) -> list[Symptom]:
     for first, second in combinations([x for x in parts if len(x[0]) == 1], 2):
-        if (edge := _part(f"{_text(first)} {_text(second)}")) in edges:
+        if (edge := symptom_of(f"{_text(first)} {_text(second)}")) in edges:
             return _joined([edge, *(x for x in parts if x not in (first, second))], edges)
     return parts

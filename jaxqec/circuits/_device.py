@@ -20,6 +20,7 @@ class Device(NamedTuple):
     checks: Checks
     sites: Sites  # Without a circuit, the checks stand in for them.
     families: np.ndarray  # For each mechanism; a family is one mechanism's copies in time.
+    circuit: Any  # With the prior's noise; None for a model.
     was_noiseless: bool
 
 
@@ -41,12 +42,8 @@ def describe_device(prior: Any) -> Device:
     check_size(prior.num_detectors)
     was_noiseless = False
     if circuit is not None:
-        if (targets := _count_targets(circuit)) > MAX_TARGETS:
-            raise ValueError(
-                f"a circuit is limited to {MAX_TARGETS:,} targets, but has {targets:,} in a shot"
-            )
-        prior = _model_of(circuit)
-        if was_noiseless := prior.num_errors == _count_gauges(circuit):
+        prior = checked_model(circuit)
+        if was_noiseless := prior.num_errors == count_gauges(circuit):
             circuit = with_uniform_noise(circuit.without_noise())
             prior = with_fewest_parts(_model_of(circuit))
     model = ErrorModel(prior)
@@ -54,7 +51,17 @@ def describe_device(prior: Any) -> Device:
         raise ValueError("no error of the model fires a detector, so there is nothing to learn")
     checks = find_checks(model, prior.get_detector_coordinates(), circuit)
     sites = _checks_as_sites(model, checks) if circuit is None else find_sites(circuit, model)
-    return Device(model, checks, sites, _families(model, checks), was_noiseless)
+    return Device(model, checks, sites, _families(model, checks), circuit, was_noiseless)
+
+
+def checked_model(circuit: Any) -> Any:
+    """Return Stim's model of a user's circuit, or refuse the circuit."""
+    check_size(circuit.num_detectors)
+    if (targets := _count_targets(circuit)) > MAX_TARGETS:
+        raise ValueError(
+            f"a circuit is limited to {MAX_TARGETS:,} targets, but has {targets:,} in a shot"
+        )
+    return _model_of(circuit)
 
 
 def _count_targets(circuit: Any) -> int:
@@ -74,7 +81,7 @@ def _model_of(circuit: Any) -> Any:
         raise ValueError(f"Stim cannot make an error model of the circuit. {reason}") from None
 
 
-def _count_gauges(circuit: Any) -> int:
+def count_gauges(circuit: Any) -> int:
     """Detectors may be random together, as a gauge makes them. One alone is a slip."""
     gauges = _model_of(circuit.without_noise())
     for fired in ErrorModel(gauges).mechanisms:

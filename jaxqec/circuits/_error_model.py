@@ -11,6 +11,8 @@ MAX_ERRORS = 1_000_000
 
 LENIENT = {"approximate_disjoint_errors": True, "allow_gauge_detectors": True}
 
+Symptom = tuple[tuple[int, ...], tuple[int, ...]]  # Detectors, and observables.
+
 _ERROR = re.compile(r"error(?:\[(.*?)\])?\((.*?)\)(.*)")
 
 
@@ -59,6 +61,11 @@ def flipped(targets: str, letter: str = "D") -> tuple[int, ...]:
     return tuple(found)
 
 
+def symptom_of(targets: str) -> Symptom:
+    """Return what an error with these targets flips."""
+    return flipped(targets), flipped(targets, "L")
+
+
 def membership(sets: list[tuple[int, ...]], width: int) -> Any:
     """Return a sparse matrix with a row for each set, and a one for each of its members."""
     from scipy import sparse
@@ -76,17 +83,23 @@ def one_each(labels: np.ndarray) -> Any:
 class ErrorModel:
     """A model's errors, gathered into mechanisms: those with the same detectors are one.
 
+    Args:
+        model: Stim's.
+        refuses_unseen: Whether p must be at most 0.5 even for an error that fires no detector.
+
     Attributes:
         mechanisms: Each one's detectors, in order.
         flips: The same as a sparse matrix, with a row for each mechanism.
         attenuations: Each one's, summed over its errors.
         effects: For each one, the attenuation of each set of observables that it may flip.
         unseen: The observables of the errors that fire no detector.
+        errors: The attenuation of each distinct error, by its detectors and its observables, in
+            the model's order. Those that fire no detector are among them.
         is_gauge: For each one, whether it is a coin flip, as Stim writes a gauge's value.
         is_graph: Whether every error is decomposed into parts of one or two detectors.
     """
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, refuses_unseen: bool = False) -> None:
         check_size(model.num_detectors, model.num_errors)
         self.detectors, self.observables = model.num_detectors, model.num_observables
         self._lines = str(model.flattened()).split("\n")
@@ -99,18 +112,21 @@ class ErrorModel:
         self.flips = membership(self.mechanisms, self.detectors)
         self.effects: list[dict[tuple[int, ...], float]] = [{} for _ in self.mechanisms]
         self.unseen: set[int] = set()
+        self.errors: dict[Symptom, float] = {}
         self.is_graph = True
-        for (_, _, p, targets), row, part in zip(
-            self._errors, self._rows.tolist(), self._parts.tolist(), strict=True
+        for (_, _, p, targets), fired, row, part in zip(
+            self._errors, symptoms, self._rows.tolist(), self._parts.tolist(), strict=True
         ):
             effect = flipped(targets, "L")
+            if p > 0.5 and (fired or (effect and refuses_unseen)):
+                raise ValueError(f"the error{targets} has probability {p:g}; the limit is 0.5")
+            if fired or effect:
+                self.errors[fired, effect] = self.errors.get((fired, effect), 0.0) + part
             if self.is_graph and (row >= 0 or "^" in targets):
                 self.is_graph = all(0 < x.count("D") <= 2 for x in targets.split("^"))
             if row < 0:
                 self.unseen.update(effect)
                 continue
-            if p > 0.5:
-                raise ValueError(f"the error{targets} has probability {p:g}; the limit is 0.5")
             self.effects[row][effect] = self.effects[row].get(effect, 0.0) + part
         self.attenuations = np.array([sum(x.values()) for x in self.effects])
         self.is_gauge = self.attenuations >= attenuation(0.5)

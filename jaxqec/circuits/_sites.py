@@ -1,6 +1,7 @@
 """Which operations of a circuit each mechanism comes from."""
 
-from collections.abc import Iterator
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,12 +9,13 @@ import numpy as np
 from jaxqec.circuits._error_model import (
     LENIENT,
     ErrorModel,
+    Symptom,
     attenuation,
     error_lines,
-    flipped,
     membership,
+    symptom_of,
 )
-from jaxqec.circuits._uniform import qubits_of, written_groups
+from jaxqec.circuits._steps import Step, Steps, each_step, rewritten, steps_of
 
 
 class Sites(NamedTuple):
@@ -32,42 +34,42 @@ class Sites(NamedTuple):
 
 
 def find_sites(circuit: Any, model: ErrorModel) -> Sites:
-    """Trace the mechanisms back by tags, which Stim carries from a circuit to its model."""
-    import stim
+    """Return the sites for learning, where each of Stim's channels is a kind of its own."""
     from scipy import sparse
 
-    sites: dict[tuple[str, tuple[int, ...]], int] = {}
-    tagged = stim.Circuit("\n".join(_tagged_lines(circuit, sites)))
-    lines = str(tagged.detector_error_model(**LENIENT).flattened())
+    steps = steps_of(circuit)
+    noisy = (x for x in each_step(steps) if x.is_noisy)
+    sites = {x: (f"{x.name} {x.tag}", tuple(sorted(x.qubits))) for x in noisy}
+    names, parts = traced(steps, sites, len(model.index), lambda x: model.index.get(x[0]))
+    totals = parts.sum(1)
+    shares = sparse.diags_array(1 / np.where(totals > 0, totals, 1)) @ parts
+    return Sites([kind for kind, _ in names], [qubits for _, qubits in names], shares.tocsr())
+
+
+def traced(
+    steps: Steps,
+    labels: Mapping[Step, Hashable],
+    rows: int,
+    row_of: Callable[[Symptom], int | None],
+    measure: Callable[[np.ndarray], np.ndarray] = attenuation,
+) -> tuple[list, Any]:
+    """Return the distinct labels, and a sparse matrix of what each one's errors add to each row.
+
+    The labels go in as tags, which Stim carries from a circuit to its model.
+    """
+    from scipy import sparse
+
+    columns = {label: column for column, label in enumerate(dict.fromkeys(labels.values()))}
+
+    def tagged(step: Step) -> list[Step]:
+        return [dataclasses.replace(step, tag=str(columns[labels[step]]) if step in labels else "")]
+
+    lines = str(rewritten(steps, tagged).detector_error_model(**LENIENT).flattened())
     found = [
-        (model.index.get(flipped(targets), -1), int(tag), p)
+        (row, int(tag), p)
         for _, tag, p, targets in error_lines(lines.split("\n"))
-        if tag
+        if tag and (row := row_of(symptom_of(targets))) is not None
     ]
-    table = np.array([x for x in found if x[0] >= 0]).reshape(-1, 3)
-    rows, columns = table[:, :2].T.astype(int)
-    parts = attenuation(table[:, 2])
-    shares = sparse.csr_array(
-        (parts / np.bincount(rows, parts)[rows], (rows, columns)),
-        (len(model.mechanisms), len(sites)),
-    )
-    return Sites([kind for kind, _ in sites], [qubits for _, qubits in sites], shares)
-
-
-def _tagged_lines(circuit: Any, sites: dict) -> Iterator[str]:
-    import stim
-
-    for step in circuit:
-        if step.name == "REPEAT":
-            yield f"REPEAT {step.repeat_count} {{"
-            yield from _tagged_lines(step.body_copy(), sites)
-            yield "}"
-            continue
-        gate, strengths = stim.gate_data(step.name), step.gate_args_copy()
-        if not (strengths and (gate.is_noisy_gate or gate.produces_measurements)):
-            yield str(step)
-            continue
-        for group in written_groups(step):
-            key = (f"{step.name} {step.tag}", tuple(sorted(qubits_of(group))))
-            site = sites.setdefault(key, len(sites))
-            yield str(stim.CircuitInstruction(step.name, group, strengths, tag=str(site)))
+    table = np.array(found).reshape(-1, 3)
+    places = tuple(table[:, :2].T.astype(int))
+    return list(columns), sparse.csr_array((measure(table[:, 2]), places), (rows, len(columns)))

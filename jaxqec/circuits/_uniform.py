@@ -1,59 +1,42 @@
 """Noise of one strength on every operation of a noiseless circuit."""
 
+import dataclasses
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+from jaxqec.circuits._steps import (
+    Repeat,
+    Step,
+    Steps,
+    each_step,
+    gate_of,
+    rewritten,
+    steps_of,
+    unfused,
+)
+
 STRENGTH = 0.005
-
-
-def qubits_of(targets: list[Any]) -> tuple[int, ...]:
-    """Return the qubits among an instruction's targets."""
-    return tuple(x.qubit_value for x in targets if x.qubit_value is not None)
-
-
-def written_groups(step: Any) -> list[list[Any]]:
-    """Return Stim's `target_groups`, but with the stars between a product's factors."""
-    import stim
-
-    groups = step.target_groups()
-    if step.name not in ("MPP", "SPP", "SPP_DAG"):
-        return groups
-    return [
-        [x for factor in group for x in (stim.target_combiner(), factor)][1:] for group in groups
-    ]
-
-
-def operations(circuit: Any) -> Iterator[Any]:
-    """Yield each instruction once, also those inside REPEAT blocks."""
-    for step in circuit:
-        yield from operations(step.body_copy()) if step.name == "REPEAT" else [step]
+IDLE_TAGS = ("idle", "wait")
 
 
 def with_uniform_noise(circuit: Any) -> Any:
     """Return the circuit with noise on each gate, reset, result and idle qubit.
 
-    The tag of each noise instruction names its kind.
+    The tag of each channel names its kind.
     """
-    import stim
-
-    used = {x for step in operations(circuit) if _acts(step) for x in _qubits(step)}
-    return stim.Circuit("\n".join(_noisy_lines(circuit, used)))
-
-
-def _qubits(step: Any) -> tuple[int, ...]:
-    return qubits_of(step.targets_copy())
+    steps = steps_of(circuit, split=False)
+    used = {x for step in each_step(steps) if _is_operation(step) for x in step.qubits}
+    return rewritten([*_noisy_steps(steps, used)])
 
 
-def _acts(step: Any) -> bool:
-    import stim
-
-    gate = stim.gate_data(step.name)
+def _is_operation(step: Step) -> bool:
+    gate = gate_of(step.name)
     return step.name != "MPAD" and (gate.is_unitary or gate.is_reset or gate.produces_measurements)
 
 
-def _noise(name: str, kind: str, qubits: Any) -> list[str]:
-    return [f"{name}[{kind}]({STRENGTH}) {' '.join(map(str, qubits))}"] if qubits else []
+def _noise(name: str, kind: str, qubits: list[int]) -> list[Step]:
+    return [Step(name, " ".join(map(str, qubits)), (STRENGTH,), kind)] if qubits else []
 
 
 class _Layers:
@@ -63,74 +46,49 @@ class _Layers:
         self._done = dict.fromkeys(used, 0)  # The layers that each qubit has behind it.
         self._slow: set[int] = set()  # Measuring and resetting take far longer than a gate.
 
-    def add(self, groups: list[tuple[int, ...]], is_slow: bool) -> list[str]:
+    def add(self, groups: list[tuple[int, ...]], is_slow: bool) -> list[Step]:
         """Schedule operations on distinct qubits, and return the noise of the waits before them."""
         starts = {q: max(self._done[x] for x in group) for group in groups for q in group}
-        lines = self._waits(starts)
+        noise = self._waits(starts)
         self._done |= {qubit: layer + 1 for qubit, layer in starts.items()}
         self._slow.update(starts.values() if is_slow else ())
-        return lines
+        return noise
 
-    def finish(self) -> list[str]:
+    def finish(self) -> list[Step]:
         """Return the noise of the qubits that wait for the last layer to end."""
         return self._waits(dict.fromkeys(self._done, max(self._done.values(), default=0)))
 
-    def _waits(self, ends: dict[int, int]) -> list[str]:
-        waits: dict[str, list[int]] = {"idle": [], "wait": []}
+    def _waits(self, ends: dict[int, int]) -> list[Step]:
+        waits: dict[str, list[int]] = {tag: [] for tag in IDLE_TAGS}
         for qubit, end in sorted(ends.items()):
             if layers := range(self._done[qubit], end):
-                waits["idle" if self._slow.isdisjoint(layers) else "wait"].append(qubit)
+                waits[IDLE_TAGS[not self._slow.isdisjoint(layers)]].append(qubit)
         return [x for kind, qubits in waits.items() for x in _noise("DEPOLARIZE1", kind, qubits)]
 
 
-def _noisy_lines(circuit: Any, used: set[int]) -> Iterator[str]:
-    import stim
-
+def _noisy_steps(steps: Steps, used: set[int]) -> Iterator[Step | Repeat]:
     layers = _Layers(used)
-    for step in circuit:
-        if step.name in ("TICK", "REPEAT"):
+    for step in steps:
+        if isinstance(step, Repeat) or step.name == "TICK":
             yield from layers.finish()
             layers = _Layers(used)
-        if step.name == "REPEAT":
-            yield f"REPEAT {step.repeat_count} {{"
-            yield from _noisy_lines(step.body_copy(), used)
-            yield "}"
-        elif _acts(step):
-            gate = stim.gate_data(step.name)
-            for part in _unfused(step):
-                groups = [tuple(dict.fromkeys(qubits_of(x))) for x in part.target_groups()]
-                yield from layers.add(groups, not gate.is_unitary)
-                yield from _noisy_operation(part, gate, groups)
+        if isinstance(step, Repeat):
+            yield step._replace(body=[*_noisy_steps(step.body, used)])
+        elif _is_operation(step):
+            for run in unfused(step.split()):
+                groups = [x.qubits for x in run]
+                part = dataclasses.replace(step, targets=" ".join(x.targets for x in run))
+                yield from layers.add(groups, not gate_of(step.name).is_unitary)
+                yield from _noisy_operation(part, groups)
         else:
-            yield str(step)
+            yield step
     yield from layers.finish()
 
 
-def _unfused(step: Any) -> Iterator[Any]:
-    """Cut an instruction wherever it returns to a qubit: Stim joins like gates that follow on."""
-    import stim
-
-    targets: list[Any] = []
-    touched: set[int] = set()
-    for group, written in zip(step.target_groups(), written_groups(step), strict=True):
-        if touched.intersection(qubits_of(group)):
-            yield stim.CircuitInstruction(step.name, targets)
-            targets, touched = [], set()
-        targets += written
-        touched.update(qubits_of(group))
-    yield stim.CircuitInstruction(step.name, targets)
-
-
-def _noisy_operation(step: Any, gate: Any, groups: list[tuple[int, ...]]) -> Iterator[str]:
+def _noisy_operation(step: Step, groups: list[tuple[int, ...]]) -> Iterator[Step]:
     """A product of more than two qubits gets two-qubit noise on each one with the next."""
-    import stim
-
-    if gate.produces_measurements:
-        yield str(
-            stim.CircuitInstruction(step.name, step.targets_copy(), [STRENGTH], tag="readout")
-        )
-    else:
-        yield str(step)
+    gate = gate_of(step.name)
+    yield dataclasses.replace(step, arguments=(STRENGTH,)) if gate.produces_measurements else step
     singles = [group[0] for group in groups if len(group) == 1]
     if gate.is_reset:
         yield from _noise("Z_ERROR" if step.name.endswith("X") else "X_ERROR", "reset", singles)

@@ -40,11 +40,16 @@ def add_rounds(add: Any) -> None:
 def add_memory(add: Any) -> None:
     add(
         "--decoder",
-        "matching and bposd decode a sampled memory experiment",
-        default="counting",
+        "matching and bposd decode shots (default: counting for a code; for a Stim file, matching "
+        "if its errors split into edges, else bposd)",
         part="decoder",
     )
     add_rounds(add)
+    add(
+        "--method",
+        "splitting reaches rare failures (default: auto, the cheaper; with --shots, shots)",
+        choices=("auto", "shots", "splitting"),
+    )
     add("--shots", "the most to take for a rate; design takes 0, for none", type=count)
     add("--target-error", "stop at this relative error (default: 0.05, if quick)", type=float)
     add("--seed", "of the random draws (default: 0)", type=count)

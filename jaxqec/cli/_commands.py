@@ -11,7 +11,7 @@ from jaxqec.cli._parsing import Parser
 PURPOSES = {
     "run": "run trials; with no flags, the paper's main experiment",
     "report": "summarise and merge stored runs",
-    "pfail": "give the failure rate: exact for a cycle, or sampled for a memory",
+    "pfail": "give the failure rate of a Stim circuit or a code, and what is to blame",
     "design": "find the frames that minimise the failure rate",
     "choose": "list the codes that meet a target failure rate",
     "code": "describe a code",

@@ -124,7 +124,7 @@ def _for_memory(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Re
     row["shots"] = best.designed.shots if best.designed else 0
     if not (best.designed and best.unrotated):
         notes.append("no shots were taken, so the bound alone chose these frames")
-    elif best.designed.failures and best.unrotated.failures:
+    elif best.designed.interval[0] and best.unrotated.interval[0]:
         row["gain"] = best.unrotated.p_fail / best.designed.p_fail
         lines["gain"] = f"{row['gain']:.3g}"
     title = f"{code}, {arguments.decoder} decoder, rounds {rounds}, readout error {flip:g}"

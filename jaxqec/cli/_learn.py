@@ -3,14 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
-import os
 import statistics
 import warnings
 from argparse import Namespace
 from typing import TYPE_CHECKING, Any
 
-import jaxqec as jq
 from jaxqec import io
 from jaxqec._support.checks import MisfitWarning
 from jaxqec._support.files import atomic_write
@@ -19,8 +16,8 @@ from jaxqec.cli._arguments import add_record
 from jaxqec.cli._parsing import count
 from jaxqec.cli._shared import (
     FIGURE_FORMATS,
+    check_distinct,
     check_output,
-    given,
     print_json,
     print_table,
     save_figure,
@@ -46,7 +43,7 @@ def add_flags(add: Any) -> None:
         action="append",
     )
     add("--window SHOTS", "look for drift between windows this long", type=count)
-    add("--out FILE.dem", "write the learned model")
+    add("--out FILE", "write the learned model; to FILE.stim, the circuit with fitted noise")
     add("--csv FILE", "write a row for each mechanism, and for each window")
     add("--plot FILE", "draw the device with its error rates")
 
@@ -59,7 +56,7 @@ def learn(arguments: Namespace) -> None:
     prior = read(arguments.circuit or arguments.dem)
     with RecordLearner(prior, arguments.window, bool(arguments.observables)) as learner:
         fit, notes = _fit(arguments, prior, learner)
-        _save(arguments, learner, fit)
+        notes += _save(arguments, learner, fit)
         try:
             comparison = learner.comparison(progress=True)
         except OSError as error:
@@ -113,6 +110,8 @@ def _check_flags(arguments: Namespace) -> None:
         raise ValueError("give either --circuit or --dem, to say which errors can happen")
     if arguments.measurements and arguments.dem:
         raise ValueError("--measurements needs --circuit, to turn them into detection events")
+    if _wants_circuit(arguments) and arguments.dem:
+        raise ValueError("--out FILE.stim needs --circuit; from --dem, write FILE.dem")
     if arguments.sweep and not arguments.measurements:
         raise ValueError("--sweep goes with --measurements; detection events need no sweep bits")
     check_output(arguments.out)
@@ -123,27 +122,31 @@ def _check_flags(arguments: Namespace) -> None:
             warnings.warn(f"--{flag} is given again; only its last value counts", stacklevel=1)
         if len(arguments.events) == 1 and getattr(arguments, flag):
             del getattr(arguments, flag)[:-1]
-    flags = ("events", "circuit", "dem", "sweep", "observables", "out", "csv", "plot")
-    paths = [
-        (flag, os.path.realpath(path))
-        for flag, value in given(arguments, *flags).items()
-        for path in (value if isinstance(value, list) else [value])
-    ]
-    for (first, path), (second, other) in itertools.combinations(paths, 2):
-        if second in flags[-3:] and path == other:
-            raise ValueError(f"--{second} would overwrite the file given as {first}")
+    inputs = ("events", "circuit", "dem", "sweep", "observables")
+    check_distinct(arguments, inputs, ("out", "csv", "plot"))
 
 
-def _save(arguments: Namespace, learner: jq.ModelLearner, fit: ModelFit) -> None:
+def _wants_circuit(arguments: Namespace) -> bool:
+    return (arguments.out or "").lower().endswith(".stim")
+
+
+def _save(arguments: Namespace, learner: RecordLearner, fit: ModelFit) -> list[str]:
+    """Write the model or the circuit, and the figure. Return any notes on them."""
+    from jaxqec.circuits import circuit_text
+
+    notes: list[str] = []
     if arguments.out:
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
-            model = learner.model()
+            if _wants_circuit(arguments):
+                circuit, notes = learner.circuit_and_notes()
+            text = circuit_text(circuit) if _wants_circuit(arguments) else f"{learner.model()}\n"
         with atomic_write(arguments.out, "w") as file:
-            file.write(f"{model}\n")
+            file.write(text)
     if arguments.plot:
         from jaxqec import plot
 
         save_figure(plot.device(fit), arguments.plot)
+    return notes
 
 
 def _fits(fit: ModelFit, comparison: Comparison | None) -> bool:

@@ -7,40 +7,116 @@ from argparse import Namespace
 from typing import Any
 
 import jaxqec as jq
-from jaxqec import analysis
+from jaxqec import analysis, io
 from jaxqec._xla import keep_programs, private_directory
 from jaxqec.cli._arguments import add_code, add_memory
+from jaxqec.cli._noise import refuse_ignored
 from jaxqec.cli._shared import (
+    CODE_FLAGS,
+    FIGURE_FORMATS,
     MEMORY_FLAGS,
     SAMPLING_FLAGS,
+    check_distinct,
+    check_output,
     code_from,
     given,
     is_sampled,
     print_json,
     print_table,
     rate_keys,
+    save_figure,
 )
 
-EXAMPLE = "--code surface-5x5 --decoder matching --rates 0.001 0.001 0.02"
+EXAMPLE = "circuit.stim --plot budget.png"
+_WORST = 5
 
 
 def add_flags(add: Any) -> None:
+    add("file FILE", "a noisy Stim circuit or detector error model, in place of a code", nargs="?")
+    add("--csv FILE", "write the file's whole error budget")
+    add("--plot FILE", "draw the budget, and the rate against the noise's scale")
     add_code(add)
-    add("--rates PX PY PZ", "of a qubit in a cycle", type=float, required=True)
+    add("--rates PX PY PZ", "of a code's qubit in a cycle", type=float)
     add_memory(add)
 
 
 def pfail(arguments: Namespace) -> None:
-    sampled = is_sampled(arguments)
-    code = code_from(arguments, needs_distances=not sampled)
-    row, lines = (_sampled if sampled else _exact)(arguments, code)
+    from jaxqec.analysis.sampled import Interrupted
+
+    has_file = arguments.file is not None
+    refuse_ignored(
+        arguments,
+        dict.fromkeys((*CODE_FLAGS, *MEMORY_FLAGS, "rates"), (not has_file, "a code, not a file"))
+        | dict.fromkeys(("csv", "plot"), (has_file, "a Stim file")),
+    )
+    if not has_file and arguments.rates is None:
+        raise ValueError("give a Stim file, or a code's --rates")
+    try:
+        (_of_file if has_file else _of_code)(arguments)
+    except Interrupted as stop:
+        (_report_file if has_file else _report_memory)(arguments, stop.rate)
+        raise
+
+
+def _of_file(arguments: Namespace) -> None:
+    check_output(arguments.csv)
+    check_output(arguments.plot, FIGURE_FORMATS)
+    check_distinct(arguments, ["file"], ("csv", "plot"))
+    options = given(arguments, "decoder", *SAMPLING_FLAGS)
+    rate = analysis.circuit_p_fail(io.read_stim(arguments.file), progress=True, **options)
+    _report_file(arguments, rate)
+    if arguments.plot:
+        from jaxqec import plot
+
+        save_figure(plot.budget(rate, progress=True), arguments.plot)
+
+
+def _report_file(arguments: Namespace, rate: Any) -> None:
+    if arguments.csv:
+        io.write_budget(rate.budget, arguments.csv)
     if arguments.json:
-        print_json(
-            {"code": str(code), "decoder": arguments.decoder, "rates": arguments.rates} | row
+        row = {"file": arguments.file, "decoder": rate.decoder} | _keys(rate)
+        row |= {"slope": rate.slope, "slope_se": rate.slope_se}
+        print_json(row | {"budget": [x._asdict() for x in rate.budget]})
+        return
+    lines = {"p_fail": rate}
+    if rate.budget:
+        lines["slope"] = f"{rate.slope:.3f} ± {rate.slope_se:.3f}, of log p_fail against log noise"
+    for by in dict.fromkeys(x.by for x in rate.budget):
+        shown = [x for x in rate.budget if x.by == by][: None if by == "kind" else _WORST]
+        lines["by kind" if by == "kind" else f"worst {by}s"] = "\n".join(
+            f"{x.share:6.3f} ± {x.share_se:.3f}  {x.name}" for x in shown
         )
+    lines["time"] = f"{rate.seconds:.1f} s"
+    print_table(f"{arguments.file}, {rate.decoder} decoder", lines, rate.notes)
+
+
+def _keys(rate: Any) -> dict[str, Any]:
+    names = ("method", "decodes", "shots", "failures", "seconds", "notes")
+    row = rate_keys("p_fail", rate) | {"log_p_fail": math.log(rate.p_fail), "gradient": None}
+    return row | {name: getattr(rate, name) for name in names}
+
+
+def _of_code(arguments: Namespace) -> None:
+    sampled = is_sampled(arguments)
+    arguments.code = code_from(arguments, needs_distances=not sampled)
+    if not sampled:
+        _report_code(arguments, *_exact(arguments, arguments.code))
+        return
+    options = given(arguments, "decoder", *MEMORY_FLAGS, *SAMPLING_FLAGS)
+    options.setdefault("method", "auto")
+    rate = analysis.sample_p_fail(arguments.code, arguments.rates, progress=True, **options)
+    _report_memory(arguments, rate)
+
+
+def _report_code(arguments: Namespace, row: dict[str, Any], lines: dict[str, Any]) -> None:
+    code, decoder = arguments.code, arguments.decoder
+    if arguments.json:
+        about = {"code": str(code), "decoder": decoder, "rates": arguments.rates}
+        print_json(about | row | {"slope": None, "budget": []})
         return
     rates = " ".join(f"{x:g}" for x in arguments.rates)
-    print_table(f"{code}, {arguments.decoder} decoder, rates {rates}", lines, row["notes"])
+    print_table(f"{code}, {decoder} decoder, rates {rates}", lines, row["notes"])
 
 
 def _exact(arguments: Namespace, code: jq.Code) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -54,23 +130,17 @@ def _exact(arguments: Namespace, code: jq.Code) -> tuple[dict[str, Any], dict[st
         notes.append(f"p_fail is too small for a float; it is 10^{log / math.log(10):.6f}")
     row = {"p_fail": value, "log_p_fail": log, "gradient": gradient, "notes": notes}
     lines = {"p_fail": f"{value:.12e}", "gradient": "  ".join(f"{x:.9e}" for x in gradient)}
-    return row | {"p_fail_se": 0.0, "shots": None}, lines
+    return row | {"p_fail_se": 0.0, "shots": None, "method": "exact", "decodes": 0}, lines
 
 
-def _sampled(arguments: Namespace, code: jq.Code) -> tuple[dict[str, Any], dict[str, Any]]:
+def _report_memory(arguments: Namespace, rate: Any) -> None:
     from jaxqec.circuits import checked_rounds
 
-    options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS)
-    rate = analysis.sample_p_fail(
-        code, arguments.rates, decoder=arguments.decoder, progress=True, **options
-    )
-    flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
-    row = rate_keys("p_fail", rate) | {"log_p_fail": math.log(rate.p_fail), "gradient": None}
-    row |= {name: getattr(rate, name) for name in ("shots", "failures", "seconds", "notes")}
+    flip, rounds = checked_rounds(arguments.code, arguments.readout_error or 0, arguments.rounds)
     lines = {
         "p_fail": rate,
         "rounds": rounds,
         "readout error": f"{flip:g}",
         "time": f"{rate.seconds:.1f} s",
     }
-    return row | {"readout_error": flip, "rounds": rounds}, lines
+    _report_code(arguments, _keys(rate) | {"readout_error": flip, "rounds": rounds}, lines)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import os
@@ -17,7 +18,8 @@ from jaxqec import io
 from jaxqec._support import parts
 from jaxqec._support.files import atomic_write
 
-MEMORY_FLAGS, SAMPLING_FLAGS = ("readout_error", "rounds"), ("shots", "target_error", "seed")
+CODE_FLAGS, MEMORY_FLAGS = ("code", "hx", "hz", "distances"), ("readout_error", "rounds")
+SAMPLING_FLAGS = ("method", "shots", "target_error", "seed")
 FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 
@@ -61,6 +63,7 @@ def given(arguments: Namespace, *flags: str) -> dict[str, Any]:
 
 def is_sampled(arguments: Namespace, *also_for_others: str) -> bool:
     """Tell whether the decoder works on shots. If not, refuse the flags that describe those."""
+    arguments.decoder = arguments.decoder or "counting"
     if "shots" in parts.load("decoder", arguments.decoder).uses:
         return True
     for flag in given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS):
@@ -84,13 +87,13 @@ def print_json(row: dict[str, Any]) -> None:
     def plain(value: Any) -> Any:
         if hasattr(value, "tolist"):
             return plain(value.tolist())
+        if isinstance(value, dict):
+            return {key: plain(item) for key, item in value.items()}
         if isinstance(value, list):
             return [plain(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
-    print(
-        json.dumps({key: plain(value) for key, value in row.items()}, allow_nan=False), flush=True
-    )
+    print(json.dumps(plain(row), allow_nan=False), flush=True)
 
 
 def print_table(title: str, rows: dict[str, Any], notes: list[str] | None = None) -> None:
@@ -120,6 +123,18 @@ def check_output(
         raise ValueError(f"cannot write {path}: it is a directory")
     if not folder_will_exist and not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
         raise ValueError(f"cannot write {path}: {target.parent} is not a writable directory")
+
+
+def check_distinct(arguments: Namespace, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+    """Refuse an output that is also an input, or another output."""
+    paths = [
+        (flag, os.path.realpath(path))
+        for flag, value in given(arguments, *inputs, *outputs).items()
+        for path in (value if isinstance(value, list) else [value])
+    ]
+    for (first, path), (second, other) in itertools.combinations(paths, 2):
+        if second in outputs and path == other:
+            raise ValueError(f"--{second} would overwrite the file given as {first}")
 
 
 def check_plot_beside_runs(arguments: Namespace) -> None:

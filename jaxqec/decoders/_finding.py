@@ -8,8 +8,16 @@ from jaxqec.decoders._interface import Decoder
 from jaxqec.decoders._sinter import SinterDecoder
 
 
-def decoder_for(model: ErrorModel) -> Decoder:
-    """Return matching if the model splits into edges, and else BP-OSD."""
+def decoder_for(model: ErrorModel, wanted: Any = None) -> Decoder:
+    """Return the wanted one; by default, matching if the model splits into edges, else BP-OSD."""
+    if wanted is not None:
+        if (decoder := find_decoder(wanted, "shots")).name == "matching" and not model.is_graph:
+            raise ValueError(
+                "matching needs errors that are decomposed into parts of one or two detectors, but "
+                "this model has others; use the bposd decoder"
+            )
+        decoder.check_installed()
+        return decoder
     decoder = find_decoder("matching" if model.is_graph else "bposd", "shots")
     try:
         decoder.check_installed()

@@ -3,12 +3,14 @@ from ._calibration import read_calibration as read_calibration
 from ._chip_files import read_chip as read_chip
 from ._codes import read_checks as read_checks
 from ._codes import read_code as read_code
+from ._export import write_budget as write_budget
 from ._export import write_csv as write_csv
 from ._export import write_memory_csv as write_memory_csv
 from ._export import write_sinter as write_sinter
 from ._mechanism_table import MechanismTable as MechanismTable
 from ._stim_files import read_circuit as read_circuit
 from ._stim_files import read_error_model as read_error_model
+from ._stim_files import read_stim as read_stim
 from .records import EventFiles as EventFiles
 from .records import SyndromeFile as SyndromeFile
 from .records import read_syndromes as read_syndromes

@@ -67,6 +67,14 @@ def write_memory_csv(results: Sequence[MemoryResult], path: PathLike) -> None:
                 writer.writerows([*about, seed, trial, *x] for x in stretches)
 
 
+def write_budget(budget: Sequence[Any], path: PathLike) -> None:
+    """Write a row for each share of an error budget."""
+    with atomic_write(path, "w") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(["by", "name", "share", "share_se"])
+        writer.writerows([by, _as_text(name), share, se] for by, name, share, se in budget)
+
+
 def write_sinter(results: Sequence[Result | MemoryResult], path: PathLike) -> None:
     """Write sinter's statistics: each cycle is a shot, and each failed trial an error.
 

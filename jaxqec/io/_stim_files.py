@@ -10,30 +10,50 @@ from jaxqec.io._text import raw_lines, tidy
 MAX_CHARACTERS = 2**28
 
 
-def read_circuit(path: PathLike) -> Any:
-    """Return the `stim.Circuit` in a file."""
+def read_circuit(path: PathLike, hint: str = "give it as --dem") -> Any:
+    """Return the `stim.Circuit` in a file. The hint is for one who gave a model."""
     import stim
 
-    return _read(path, stim.Circuit, "a Stim circuit", stim.DetectorErrorModel, "--dem")
+    return _parsed(path, _lines(path), stim.Circuit, hint)
 
 
 def read_error_model(path: PathLike) -> Any:
     """Return the `stim.DetectorErrorModel` in a file."""
     import stim
 
-    return _read(path, stim.DetectorErrorModel, "a detector error model", stim.Circuit, "--circuit")
+    return _parsed(path, _lines(path), stim.DetectorErrorModel, "give it as --circuit")
 
 
-def _read(path: PathLike, kind: Any, name: str, other: Any, other_flag: str) -> Any:
+def read_stim(path: PathLike) -> Any:
+    """Return the circuit or the model in a file, whatever its name."""
+    import stim
+
+    lines = _lines(path)
+    is_model: Any = any(re.match(r"\s*error\b", line, re.IGNORECASE) for line in lines)
+    is_model = is_model or (".dem" in str(path).lower() and _complaint(stim.Circuit, lines))
+    return _parsed(
+        path, lines, stim.DetectorErrorModel if is_model else stim.Circuit, "it has no errors"
+    )
+
+
+def _lines(path: PathLike) -> list[str]:
     lines, size = [], 0
     for _, line in raw_lines(path):
         if (size := size + len(line)) > MAX_CHARACTERS:
             raise ValueError(f"{path} is past the limit of {MAX_CHARACTERS:,} characters")
         lines.append("" if line.startswith("```") else tidy(line))
+    return lines
+
+
+def _parsed(path: PathLike, lines: list[str], kind: Any, hint: str) -> Any:
+    import stim
+
+    names = {stim.Circuit: "a Stim circuit", stim.DetectorErrorModel: "a detector error model"}
     with contextlib.suppress(ValueError, IndexError):
         return kind("\n".join(lines))
+    name, (other,) = names.pop(kind), names
     if _complaint(other, lines) is None:
-        raise ValueError(f"{path} is not {name}; give it as {other_flag}")
+        raise ValueError(f"{path} is not {name}; {hint}")
     for number, line in enumerate(lines, 1):
         if not re.search("[{}]", line) and (own := _complaint(kind, [line])):
             raise ValueError(f"{path}, line {number} is not part of {name}: {own}")

@@ -17,6 +17,7 @@ from jaxqec.learning._fitter import UNSETTLED, CheckedFit, Fitter
 from jaxqec.learning._misreadings import MisreadingSearch
 from jaxqec.learning._model_checks import UNLIKE, names
 from jaxqec.learning._order import OrderWatch
+from jaxqec.learning._strengths import fitted_circuit
 
 if TYPE_CHECKING:
     import stim
@@ -104,12 +105,16 @@ class ModelLearner:
     def model(self) -> "stim.DetectorErrorModel":
         """Return the prior's model with the learned probabilities. Warns if it does not fit."""
         model = self._device.model
-        if not self.shots:
-            return model.with_attenuations(model.attenuations)
-        fit = self._checked()
-        if notes := _misfits(fit):
-            warnings.warn(printable("; ".join(notes)), MisfitWarning, stacklevel=2)
-        return model.with_attenuations(fit.attenuations)
+        attenuations = self._warned().attenuations if self.shots else model.attenuations
+        return model.with_attenuations(attenuations)
+
+    def circuit(self) -> "stim.Circuit":
+        """Return the prior's circuit with a fitted strength for each operation, over all rounds.
+
+        Operations that the events cannot tell apart keep the prior's proportions. Warns if the
+        model does not fit.
+        """
+        return self._fitted_circuit()[0]
 
     def fit(self) -> ModelFit:
         """Return each mechanism's probability with its error, and what the model leaves out."""
@@ -136,6 +141,21 @@ class ModelLearner:
             window_shots=np.array(shots),
             _device=self._device,
         )
+
+    def _fitted_circuit(self) -> tuple["stim.Circuit", list[str]]:
+        device = self._device
+        if device.circuit is None:
+            raise ValueError("the prior is a detector error model, so there is no circuit to fit")
+        if not self.shots:
+            raise ValueError("there is nothing to fit yet: call update with some shots")
+        fit = self._warned(stacklevel=4)
+        p, p_se = fit.probabilities_and_errors()
+        return fitted_circuit(device, fit.attenuations, p_se / p)
+
+    def _warned(self, stacklevel: int = 3) -> CheckedFit:
+        if notes := _misfits(fit := self._checked()):
+            warnings.warn(printable("; ".join(notes)), MisfitWarning, stacklevel=stacklevel)
+        return fit
 
     def _checked(self) -> CheckedFit:
         if self._latest is None:

@@ -15,7 +15,7 @@ class RecordLearner(ModelLearner, contextlib.ExitStack):
     def __init__(self, prior: Any, window: int | None, compares: bool) -> None:
         ModelLearner.__init__(self, prior, window=window)
         contextlib.ExitStack.__init__(self)
-        self.fitter = self._fitter
+        self.fitter, self.circuit_and_notes = self._fitter, self._fitted_circuit
         self._held_out = self.enter_context(HeldOutShots(self._fitter)) if compares else None
 
     @property

@@ -1,3 +1,4 @@
+from ._budget import budget as budget
 from ._device import device as device
 from ._frames import frames as frames
 from ._learning import learning_curves as learning_curves

@@ -1,6 +1,5 @@
 """A device's checks with their learned error rates."""
 
-import math
 from collections import defaultdict
 from typing import TYPE_CHECKING, Any
 
@@ -12,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
 
 from jaxqec.circuits import flip_probability
+from jaxqec.plot._places import in_rows
 from jaxqec.plot._style import COLOURS, GREY
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def _places(fit: "ModelFit") -> np.ndarray:
     places = None if checks.positions is None else checks.positions.astype(float).round(6)
     # On a torus, the centres of many checks coincide.
     if places is None or np.unique(places, axis=0, return_counts=True)[1].max() > 2:
-        return np.column_stack(np.divmod(np.arange(count), math.ceil(count**0.5))[::-1])
+        return in_rows(count)
     seen = defaultdict[tuple, int](int)
     for place in places:  # Checks of two types may share a place.
         seen[key := tuple(place)] += 1

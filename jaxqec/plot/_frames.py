@@ -1,6 +1,5 @@
 """A code's qubits, coloured by what their frames make of their noise."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,9 @@ from jaxqec._support.precision import ArrayLike
 from jaxqec.codes import Code, has_checks, layout
 from jaxqec.geometry import gate_names
 from jaxqec.noise import Channel
+from jaxqec.plot._places import MOST_LABELS, in_rows
 from jaxqec.plot._style import COLOURS, axes_or_new
 
-_MOST_LABELS = 150
 _AXIS_COLOURS = (COLOURS[0], COLOURS[2], COLOURS[1])
 _CHECK_COLOURS = {"X": "#DCEBF5", "Z": "#FBE8D9"}
 
@@ -34,7 +33,7 @@ def frames(code: Code, channel: Channel, frames: ArrayLike, *, ax: Axes | None =
     places = layout(code) if has_checks(code) else None
     on_lattice = places is not None
     if places is None:
-        places = np.column_stack(np.divmod(np.arange(code.n), math.ceil(code.n**0.5))[::-1])
+        places = in_rows(code.n)
     figure, ax = axes_or_new(ax, (7.5, 7))
     handles: list[Any] = [
         Line2D([], [], ls="", marker="o", ms=9, color=colour, label=f"errors on {axis}")
@@ -52,7 +51,7 @@ def frames(code: Code, channel: Channel, frames: ArrayLike, *, ax: Axes | None =
     size = 42 / (np.ptp(places, axis=0).max() + 1)
     for qubit, (place, colour, radius) in enumerate(zip(places, colours, radii, strict=True)):
         ax.add_patch(Circle(place, radius, color=colour.clip(0, 1), lw=0))
-        if code.n <= _MOST_LABELS:
+        if code.n <= MOST_LABELS:
             label = f"{qubit}\n{gates[qubit]}" if gates else str(qubit)
             ax.text(
                 place[0],
@@ -68,7 +67,7 @@ def frames(code: Code, channel: Channel, frames: ArrayLike, *, ax: Axes | None =
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")
     ax.set_title(
         f"{code}: each qubit"
-        + ", its gate," * bool(gates and code.n <= _MOST_LABELS)
+        + ", its gate," * bool(gates and code.n <= MOST_LABELS)
         + " and its commonest error"
     )
     ax.set_axis_off()

@@ -128,7 +128,7 @@ def test_the_command(cli, tmp_path):
         (("--target", 2), "target"),
         (("--target", 0.1, "--shots", 5), "--shots"),
         (("--target", 0.1, "--decoder", "ml"), "not ml"),
-        (("--target", 1e-9, "--decoder", "matching"), "shots"),
+        (("--target", 1e-9, "--decoder", "matching", "--method", "shots"), "shots"),
     ):
         status, _, errors = cli(*flags, *more)
         assert status == 2 and cause in errors

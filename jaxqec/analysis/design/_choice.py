@@ -11,16 +11,18 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec.analysis.design import _quick_frames
 from jaxqec.analysis.exact import MAX_PERIOD, bound_by_period, longest_period, rate_by_period
-from jaxqec.analysis.sampled import sample_p_fail
+from jaxqec.analysis.sampled import Experiment, Limits, estimate
+from jaxqec.circuits import Memory
 from jaxqec.codes import FAMILIES, Code, as_code, has_checks
 from jaxqec.decoders import Decoder, find_decoder
 from jaxqec.geometry import rates_in_frames
 from jaxqec.noise import Channel, checked
 
-_WIDEST_SURFACE, _WIDEST_SAMPLED_SURFACE = 21, 9
+_WIDEST_SURFACE, _WIDEST_SAMPLED_SURFACE = 21, 13
 _ENOUGH_SAMPLED = 3  # Of the default codes. Each larger one would take longer still.
-_HYPOTHESES, _FEW_FAILURES = 128, 10
-_FAILURES_AT_TARGET, _MOST_DEFAULT_SHOTS = 100, 10**8
+_HYPOTHESES = 128
+_FAILURES_AT_TARGET, _MOST_DEFAULT_SHOTS = 100, 10**7
+_ERROR = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +96,20 @@ def _by_sampling(
 
     own = np.broadcast_to(errors[0, : code.n], (code.n, 3, 3))
     p = np.trace(own, axis1=1, axis2=2)
-    sampling = ("shots", "target_error", "progress")
-    experiment = {x: value for x, value in options.items() if x not in sampling}
-    design = design_memory(code, Channel(p, own / p[:, None, None]), shots=0, **experiment)
-    rate = sample_p_fail(code, design.rates, **options)
-    notes = list(rate.notes) if rate.failures < _FEW_FAILURES else []
+    sampling = ("method", "shots", "target_error", "progress")
+    rest = {x: value for x, value in options.items() if x not in sampling}
+    design = design_memory(code, Channel(p, own / p[:, None, None]), shots=0, **rest)
+    memory = Memory.of(code, design.rates, rest.get("readout_error", 0.0), rest.get("rounds"))
+    experiment = Experiment(memory, find_decoder(rest["decoder"], "shots"))
+    limits = Limits.of(experiment, options["method"], options["shots"], options["target_error"])
+    if options["target_error"] is None:
+        limits = limits.cut(4 if limits.work else 1, _ERROR)
+    rate = estimate(experiment, limits, rest.get("seed", 0), options.get("progress", False))
+    notes = list(rate.notes) if rate.is_rough or rate.method == "splitting" else []
     if rate.interval[0] <= target <= rate.interval[1]:
-        notes.append("the target lies within the 95% interval of p_fail; more shots would tell")
+        notes.append(
+            "the target lies within the 95% interval of p_fail; a smaller error would tell"
+        )
     count = _checks_per_cycle(code, (1, 1))
     return CodeChoice(
         code, name, rate.p_fail, rate.p_fail_se, rate.p_fail, (1, 1), count, design.frames, notes
@@ -184,7 +193,7 @@ def choose_codes(
     if sampled:
         for _, code in candidates:
             chosen.accept(code, "shots")
-        sampling = _with_budget(sampling, target) | {"decoder": decoder}
+        sampling = _with_limits(sampling, target) | {"decoder": decoder}
 
     tried: list[CodeChoice] = []
     for name, code in sorted(candidates, key=lambda x: x[1].n):
@@ -207,16 +216,19 @@ def _size(choice: CodeChoice) -> tuple[int, float]:
     return choice.code.n, choice.checks_per_cycle or math.inf
 
 
-def _with_budget(options: dict[str, Any], target: float) -> dict[str, Any]:
-    """Return sampling options with enough shots to see the target."""
-    needed = math.ceil(_FAILURES_AT_TARGET / target)
-    if options.get("shots") is None and needed > _MOST_DEFAULT_SHOTS:
+def _with_limits(options: dict[str, Any], target: float) -> dict[str, Any]:
+    """Return options that can see the target: enough shots if those are few, or splitting."""
+    options = {"target_error": None, "method": "auto", "shots": None} | options
+    needed, shots = math.ceil(_FAILURES_AT_TARGET / target), options["shots"]
+    is_rare = shots is None and needed > _MOST_DEFAULT_SHOTS
+    if options["method"] == "splitting" or (options["method"] == "auto" and is_rare):
+        return options
+    if is_rare:
         raise ValueError(
-            f"to see a target of {target:g} takes about {needed:.0e} shots a code; give the shots"
+            f"to see a target of {target:g} takes about {needed:.0e} shots a code; give the shots, "
+            "or split"
         )
-    shots = checks.whole_number(
-        "shots", needed if options.get("shots") is None else options["shots"], 1
-    )
+    shots = checks.whole_number("shots", needed if shots is None else shots, 1)
     if shots * target < 3:
         raise ValueError(f"{shots:,} shots cannot show that a rate is below {target:g}")
-    return {"target_error": 0.1} | options | {"shots": shots}
+    return options | {"shots": shots}

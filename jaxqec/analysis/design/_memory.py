@@ -1,7 +1,6 @@
 """A frame for each qubit, fitted to a code, its noise and a real decoder."""
 
 import dataclasses
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,12 +8,13 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
+from jaxqec.analysis.design._judge import Judge, limits_of
 from jaxqec.analysis.design._patterns import floored_log_weights, pattern_frames, search_patterns
 from jaxqec.analysis.exact import log_bounds, waiting_weight
-from jaxqec.analysis.sampled import Budget, SampledRate, ShotPool, sample
+from jaxqec.analysis.sampled import Experiment, Pool, SampledRate
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code, chequerboard
-from jaxqec.decoders import Decoder, find_decoder
+from jaxqec.decoders import find_decoder
 from jaxqec.geometry import gate_names, unitary
 from jaxqec.noise import Channel, for_each_qubit
 
@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     import stim
 
 _FINALISTS = 4
-_FINEST_CHOICE = 0.03  # The relative error to which candidates are compared, at best.
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,42 +78,9 @@ def _candidates(
     return every[0], every[1 : 1 + len(boards)], [designs[x] for x in sorted(designs)[:_FINALISTS]]
 
 
-class _Judge:
-    """Samples candidates, each time with new shots."""
-
-    def __init__(
-        self, pool: ShotPool, decoder: Decoder, budget: Budget, seed: int, progress: bool
-    ) -> None:
-        self._pool, self._decoder, self._budget = pool, decoder, budget
-        self._seed, self._progress, self._samples = seed, progress, 0
-
-    def rate(self, candidate: _Candidate, label: str, budget: Budget | None = None) -> SampledRate:
-        self._samples += 1
-        seed, shown = [self._seed, self._samples], label if self._progress else None
-        return sample(
-            self._pool, candidate.memory, self._decoder, budget or self._budget, seed, shown
-        )
-
-    def best(self, candidates: list[_Candidate]) -> _Candidate:
-        """Return the candidate that fails least, by its bound and some shots together."""
-        distinct = list({x.memory.rates.tobytes(): x for x in candidates[::-1]}.values())[::-1]
-        first, *others = sorted(distinct, key=lambda x: round(x.log_bound, 6))
-        if not others:
-            return first
-        target = max(2 * (self._budget.target_error or 0), _FINEST_CHOICE)
-        lead = self.rate(first, "choosing", Budget(max(self._budget.shots // 4, 1), target))
-        if lead.failures < 3:  # No rival could be seen to do better.
-            return first
-        scores = [lead.p_fail]
-        for other in others:
-            rate = self.rate(other, "choosing", Budget(lead.shots, target))
-            # The bounds' ratio is a prior for the rates', worth fewer failures the further from 1.
-            gap = min(other.log_bound - first.log_bound, 50)
-            worth = (0.1 + gap / 2) ** -2
-            scores.append(
-                (rate.failures + worth) / (rate.shots + worth / lead.p_fail / math.exp(gap))
-            )
-        return [first, *others][int(np.argmin(scores))]
+def _fewest_failures(judge: Judge, candidates: list[_Candidate]) -> _Candidate:
+    distinct = list({x.memory.rates.tobytes(): x for x in candidates[::-1]}.values())[::-1]
+    return distinct[judge.best([[x.memory] for x in distinct], [x.log_bound for x in distinct])]
 
 
 def design_memory(
@@ -125,6 +91,7 @@ def design_memory(
     readout_error: float = 0.0,
     rounds: int | None = None,
     cliffords: bool = False,
+    method: str = "auto",
     shots: int | None = None,
     target_error: float | None = None,
     seed: int = 0,
@@ -142,6 +109,7 @@ def design_memory(
         readout_error: The probability that a check's result is flipped.
         rounds: The noisy rounds in a shot, as in `sample_p_fail`.
         cliffords: Whether to keep to the six frames that permute the axes.
+        method: For the rates: `auto`, `shots` or `splitting`, as in `circuit_p_fail`.
         shots: The most shots for each rate. With 0, the bound alone decides.
         target_error: The relative standard error at which to stop sampling each rate.
         seed: Of the search and of the shots.
@@ -152,22 +120,20 @@ def design_memory(
     channel = for_each_qubit(channel, code.n)
     memory = Memory.of(code, channel.rates(), readout_error, rounds)
     seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
-    if shots == 0 and target_error is not None:
-        raise ValueError("a target error needs shots, but shots is 0")
-    budget = None if shots == 0 else Budget.of(memory, chosen, shots, target_error)
+    limits = limits_of(Experiment(memory, chosen), method, shots, target_error)
 
     with activity("searching", progress):
         unturned, boards, designs = _candidates(memory, channel, bool(cliffords), seed)
     best = min([unturned, *boards, *designs], key=lambda x: round(x.log_bound, 6))
     designed = unrotated = xzzx = None
-    if budget is not None:
-        with ShotPool() as pool:
-            judge = _Judge(pool, chosen, budget, seed, progress)
-            board = judge.best(boards) if boards else None
-            best = judge.best([unturned, *filter(None, [board]), *designs])
-            designed = judge.rate(best, "designed")
-            unrotated = designed if best is unturned else judge.rate(unturned, "unturned")
-            xzzx = board and (designed if best is board else judge.rate(board, "XZZX"))
+    if limits is not None:
+        with Pool() as pool:
+            judge = Judge(pool, chosen, limits, seed, progress)
+            board = _fewest_failures(judge, boards) if boards else None
+            best = _fewest_failures(judge, [unturned, *filter(None, [board]), *designs])
+            designed = judge.rate([best.memory], "designed")
+            unrotated = designed if best is unturned else judge.rate([unturned.memory], "unturned")
+            xzzx = board and (designed if best is board else judge.rate([board.memory], "XZZX"))
     return MemoryDesign(
         best.frames,
         unitary(best.frames),

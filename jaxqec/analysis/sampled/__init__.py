@@ -1,10 +1,14 @@
-"""Failure rates from shots."""
+"""Failure rates from shots and from splitting, and error budgets."""
 
-from jaxqec.analysis.sampled._sampling import (
-    Budget,
-    SampledRate,
-    memory_circuit,
-    sample,
-    sample_p_fail,
+from jaxqec.analysis.sampled._budget import (
+    CircuitRate,
+    Share,
+    circuit_p_fail,
+    rates_by_scale,
+    with_budget,
 )
-from jaxqec.analysis.sampled._shots import ShotPool
+from jaxqec.analysis.sampled._estimation import Estimation, Limits
+from jaxqec.analysis.sampled._experiment import Experiment
+from jaxqec.analysis.sampled._pool import Pool
+from jaxqec.analysis.sampled._rate import Interrupted, SampledRate, summed
+from jaxqec.analysis.sampled._sampling import estimate, memory_circuit, sample_p_fail

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import operations
+from jaxqec.circuits import each_step, steps_of
 from jaxqec.learning import rearranged, with_observables
 
 _MOST_SHOTS, _MOST_REGISTERS_TO_MOVE = 2048, 8
@@ -15,12 +15,10 @@ _CLEARLY_FEWER, _CLEAR_SCORE = 0.85, 5.0  # Of the events; in standard errors.
 
 def refuse_pauli_observables(circuit: Any) -> None:
     """Stim would leave such targets out, and so give flips that no decoder can predict."""
-    for step in operations(circuit):
-        if step.name == "OBSERVABLE_INCLUDE" and any(
-            target.pauli_type != "I" for target in step.targets_copy()
-        ):
+    for step in each_step(steps_of(circuit, split=False)):
+        if step.name == "OBSERVABLE_INCLUDE" and step.qubits:
             raise ValueError(
-                f"the observable L{step.gate_args_copy()[0]:.0f} has Pauli targets, which cannot "
+                f"the observable L{step.arguments[0]:.0f} has Pauli targets, which cannot "
                 "be read from measurements; give --observables a file of the true flips"
             )
 

@@ -1,0 +1,71 @@
+"""Failure rates that choose among designs, and fresh ones to report."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from jaxqec.analysis.sampled import Estimation, Experiment, Limits, Pool, SampledRate, summed
+from jaxqec.circuits import Memory, Noisy
+from jaxqec.decoders import Decoder
+
+_FINEST_CHOICE = 0.03  # The relative error to which candidates are compared, at best.
+
+Sources = Sequence[Memory | Noisy]  # A design's experiments, whose rates add up.
+
+
+def limits_of(experiment: Experiment, method: Any, shots: Any, target_error: Any) -> Limits | None:
+    """Check a user's values. With 0 shots there are no rates, and so no limits."""
+    if shots != 0:
+        return Limits.of(experiment, method, shots, target_error)
+    if target_error is not None or method not in ("auto", "shots"):
+        what = f"the method {method!r}" if target_error is None else "a target error"
+        raise ValueError(f"{what} needs shots, but shots is 0")
+    return None
+
+
+class Judge:
+    """Estimates candidates' rates, each time with new draws."""
+
+    def __init__(
+        self, pool: Pool, decoder: Decoder, limits: Limits, seed: int, progress: bool
+    ) -> None:
+        self._pool, self._decoder, self._limits = pool, decoder, limits
+        self._seed, self._progress, self._samples = seed, progress, 0
+
+    def estimation(self, source: Any, label: str, limits: Limits | None = None) -> Estimation:
+        """Return one that has not run yet."""
+        self._samples += 1
+        seed, shown = [self._seed, self._samples], label if self._progress else None
+        return Estimation(Experiment(source, self._decoder), limits or self._limits, seed, shown)
+
+    def rate(self, sources: Sources, label: str, limits: Limits | None = None) -> SampledRate:
+        """Return the sum of their rates."""
+        return summed([self.estimation(x, label, limits).run(self._pool) for x in sources])
+
+    def best(self, candidates: Sequence[Sources], log_bounds: Sequence[float]) -> int:
+        """Return the place of the one that fails least, by its bound and its rate together."""
+        first, *others = sorted(range(len(candidates)), key=lambda x: round(log_bounds[x], 6))
+        if not others:
+            return first
+        limits = self._limits.cut(4, max(2 * (self._limits.target_error or 0), _FINEST_CHOICE))
+        lead = self.rate(candidates[first], "choosing", limits)
+        if _failures(lead) < 3:  # No rival could be seen to do better.
+            return first
+        if lead.method == "shots":
+            limits = Limits("shots", -(-lead.shots // len(candidates[first])), limits.target_error)
+        scores = {first: lead.p_fail}
+        for other in others:
+            gap = min(log_bounds[other] - log_bounds[first], 50)
+            if lead.method == "splitting" and gap > 2:
+                break
+            rate = self.rate(candidates[other], "choosing", limits)
+            # The bounds' ratio is a prior for the rates', worth fewer failures the further from 1.
+            worth, seen = (0.1 + gap / 2) ** -2, _failures(rate)
+            exposure = max(seen, 0.5) / rate.p_fail + worth / lead.p_fail / math.exp(gap)
+            scores[other] = (seen + worth) / exposure
+        return min(scores, key=scores.__getitem__)
+
+
+def _failures(rate: SampledRate) -> float:
+    """Return them, or as many as would give the same error bar."""
+    return rate.failures if rate.method == "shots" else (rate.p_fail / rate.p_fail_se) ** 2

@@ -1,0 +1,117 @@
+"""A noisy experiment with its decoder, and the tasks that any process can do on it."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.analysis.sampled._faults import Faults, Referee, stacked
+from jaxqec.analysis.sampled._ladder import Ladder, Splitter
+from jaxqec.analysis.sampled._moves import Chains
+from jaxqec.circuits import ErrorModel, Memory, Noisy, is_independent
+from jaxqec.decoders import Decoder
+
+
+class Tally(NamedTuple):
+    """How a batch of shots ended."""
+
+    shots: int
+    failures: int
+    discards: int
+    sets: np.ndarray | None  # The faults of failing shots, where a budget is wanted.
+
+
+class Estimate(NamedTuple):
+    """What one population found, and what it cost."""
+
+    chains: int
+    by_faults: np.ndarray  # The rate, divided by the number of faults in a failing shot.
+    counts: Any  # One sparse row, with each mechanism's count times the rate.
+    decodes: int
+    work: float
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """`scale` multiplies each mechanism's attenuation, and the decoder is not told."""
+
+    source: Memory | Noisy
+    decoder: Decoder
+    scale: float = 1.0
+
+    @property
+    def shot_cost(self) -> float:
+        """Roughly the time of a shot, in that which matching takes for a detector."""
+        return self.decoder.cost * max(self.source.detectors, 100)
+
+    @functools.cached_property
+    def circuit(self) -> Any:
+        """The circuit for Stim, or None for a model."""
+        return self.source.circuit() if isinstance(self.source, Memory) else self.source.circuit
+
+    @functools.cached_property
+    def referee(self) -> Referee:
+        """Decodes sets of the model's faults."""
+        source = self.source
+        faults = Faults.of(
+            ErrorModel(source.error_model()) if isinstance(source, Memory) else source.model
+        )
+        return Referee(faults._replace(means=faults.means * self.scale), self.decoder, self._decode)
+
+    @functools.cached_property
+    def splitter(self) -> Splitter:
+        """Plans a ladder, and runs populations down it."""
+        return Splitter(self.referee, self._chains, self.decoder.cost)
+
+    @functools.cached_property
+    def _chains(self) -> Chains:
+        return Chains(self.referee)
+
+    @functools.cached_property
+    def _decode(self) -> Callable:
+        if isinstance(self.source, Memory):
+            return self.decoder.compile(self.source)
+        return self.decoder.compile_model(self.source.stim_model)
+
+    @functools.cached_property
+    def _needs_stim(self) -> bool:
+        is_memory = isinstance(self.source, Memory)
+        return is_memory or not (self.scale != 1 or is_independent(self.circuit))
+
+    def tally(self, shots: int, seed: int) -> Tally:
+        """Take some shots. Stim does not say which errors fired, so a budget needs our own."""
+        sets = None
+        if isinstance(self.source, Noisy):
+            referee, before = self.referee, self.referee.discards
+            sets = referee.failing_shots(referee.faults.means, shots, np.random.default_rng(seed))
+            if not self._needs_stim:
+                return Tally(shots, len(sets), referee.discards - before, sets)
+        sampler = self.circuit.compile_detector_sampler(seed=seed)
+        events, flips = sampler.sample(shots, separate_observables=True, bit_packed=True)
+        failed, discarded = self.decoder.verdicts(self._decode, events, flips)
+        return Tally(shots, int(failed.sum()), int(discarded.sum()), sets)
+
+    def population(self, ladder: Ladder, chains: int, seed: Sequence[int]) -> Estimate:
+        """Run one population down the ladder."""
+        referee, faults = self.referee, self.referee.faults
+        decodes, work = referee.decodes, referee.work
+        sets, weights = self.splitter.population(ladder, chains, np.random.default_rng(seed))
+        return Estimate(
+            chains,
+            np.bincount((sets < len(faults.means)).sum(1), weights, 1),
+            faults.counts(sets, weights, np.zeros(len(sets), int)),
+            referee.decodes - decodes,
+            (referee.work - work) * self.decoder.cost,
+        )
+
+    def wander(self, sets: np.ndarray, steps: int, seed: Sequence[int]) -> tuple[Any, int]:
+        """Return the mean counts along a chain from each failing set, and the sets decoded."""
+        referee, rng, visited = self.referee, np.random.default_rng(seed), [sets]
+        faults, decodes, chains = referee.faults, referee.decodes, np.arange(len(sets))
+        if steps:
+            visited.append(self._chains.run(sets, faults.means[None], 0 * chains, steps, rng))
+        every = stacked(visited, len(faults.means))
+        weights = np.full(len(every), 1 / (steps + 1))
+        return faults.counts(every, weights, np.tile(chains, steps + 1)), referee.decodes - decodes

@@ -1,0 +1,216 @@
+"""Splitting: a particle filter that follows failing sets from raised noise down to the true noise.
+
+The noise is raised along two paths. One scales every mechanism alike. The other raises the rare
+ones most: a decoder fails on a few unlikely faults, and such sets matter only at low noise. The
+particles follow an even mixture of the two, so a failure that either path favours is kept.
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxqec.analysis.sampled._faults import Draws, Referee, stacked, tidied
+from jaxqec.analysis.sampled._moves import Chains
+
+_CHAINS, _STEPS = 100, 20  # Of the smallest population, at each level.
+_SLOW_DECODER, _CHAINS_IF_SLOW = 100, 24
+_USUAL_LEVELS = 12
+_CORE, _TILT = 5, 0
+_POWERS = (1.0, 0.0)  # Along a path, a mechanism's mean gains in proportion to this power of it.
+_SATURATED = 1.0  # No mean is raised past this.
+_PROBE_SHOTS, _PROBE_FAILURES = 256, 4
+_TOP_RATE = 0.004  # Shots give the first particles where this share of them fails.
+_LEAST_KEPT, _LONGEST_STEP = 0.6, 0.7  # Of the effective particles; in a fault's log mean.
+_SINGLES_DECODED = 2e5  # In units of the decoder's cost.
+_SMALLEST = 1e-290
+
+
+class Level(NamedTuple):
+    """A mixture of the paths' laws, at a height from 0 for the true noise to 1."""
+
+    height: float
+    log_weights: np.ndarray
+
+
+class Ladder(NamedTuple):
+    """The levels, from the top. They are fixed beforehand, so that a population is unbiased."""
+
+    means: np.ndarray  # The true ones, but 0 for the mechanisms that are fatal alone.
+    lifts: np.ndarray  # For each path, the log of each mean's growth, and a last 0.
+    levels: list[Level]
+
+    def means_at(self, height: float) -> np.ndarray:
+        """Return each path's means."""
+        return self.means * np.exp(height * self.lifts[:, :-1])
+
+    def lifted(self, sets: np.ndarray) -> np.ndarray:
+        """Return the sum of each set's lifts, for each path."""
+        return self.lifts[:, sets].sum(-1)
+
+    def log_chances(self, lifted: np.ndarray, level: Level) -> np.ndarray:
+        """Return sets' weighted chances on each path, over their true ones, from their lifts."""
+        added = (self.means_at(level.height) - self.means).sum(1)
+        return level.height * lifted + (level.log_weights - added)[:, None]
+
+
+class Population(NamedTuple):
+    """One estimate of the rate, as failing sets whose weights add up to it."""
+
+    sets: np.ndarray
+    weights: np.ndarray
+
+
+def _mixed(log_chances: np.ndarray) -> np.ndarray:
+    return np.logaddexp.reduce(log_chances)
+
+
+def _log_mean(logs: np.ndarray) -> np.ndarray:
+    top = logs.max(-1, keepdims=True)
+    return np.log(np.exp(logs - top).mean(-1)) + top[..., 0]
+
+
+def _resampled(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    ends = np.exp(log_weights - log_weights.max()).cumsum()
+    return np.searchsorted(ends[:-1], (np.arange(count) + rng.random()) * ends[-1] / count, "right")
+
+
+class Splitter:
+    """Plans a ladder, and runs populations down it."""
+
+    def __init__(self, referee: Referee, moves: Chains, decoder_cost: float) -> None:
+        self._referee, self._chains, self._cost = referee, moves, decoder_cost
+        self._size = len(referee.faults.means)
+        self.chains = _CHAINS if decoder_cost < _SLOW_DECODER else _CHAINS_IF_SLOW
+
+    def plan(self, rng: np.random.Generator, report: Callable[[int, int], None]) -> Ladder:
+        """Run a first population, which places the levels as it goes."""
+        usual, quiet = (
+            self.chains * (_STEPS * _USUAL_LEVELS + int(1 / _TOP_RATE)),
+            self._referee.report,
+        )
+        self._referee.report = lambda sets: report(sets, usual)
+        ladder = self._planned(self.chains, rng)
+        self._referee.report = quiet
+        return ladder
+
+    def _planned(self, chains: int, rng: np.random.Generator) -> Ladder:
+        means = self._referee.faults.means * ~self._fatal_alone()
+        tops = [top for power in _POWERS if (top := self._raised(means, power, rng))]
+        if not tops:
+            return Ladder(means, np.zeros((0, self._size + 1)), [])
+        levels = [Level(1.0, -np.log([rate for _, rate in tops]))]
+        ladder = Ladder(means, np.pad([lifts for lifts, _ in tops], ((0, 0), (0, 1))), levels)
+        while not len(sets := self._first_sets(ladder, chains, rng)):
+            pass
+        log_weights, log_mass = np.zeros(len(sets)), np.log(len(sets) * len(tops) / chains)
+        while levels[-1].height:
+            sets = self._moved(ladder, levels[-1], sets, log_weights, chains, rng)
+            level, log_weights = _next_level(ladder, levels[-1], sets, log_mass)
+            if level.log_weights.max() > -np.log(_SMALLEST):
+                raise ValueError(f"the failure rate is below {_SMALLEST:g}, the limit")
+            is_common = level.log_weights.max() < -np.log(_TOP_RATE)
+            levels, log_mass = [level] if is_common else [*levels, level], np.log(len(tops))
+        return ladder._replace(levels=levels)
+
+    def population(self, ladder: Ladder, chains: int, rng: np.random.Generator) -> Population:
+        """Return an unbiased estimate."""
+        fatal = self._referee.faults.means - ladder.means
+        parts = [self._with_fatal_faults(fatal, ladder.means, chains, rng)] if fatal.any() else []
+        if ladder.levels and len(sets := self._first_sets(ladder, chains, rng)):
+            log_weights = np.full(len(sets), np.log(len(sets) * len(ladder.lifts) / chains))
+            truth = Level(0.0, np.log(np.full(len(ladder.lifts), 1 / len(ladder.lifts))))
+            for level, below in pairwise([*ladder.levels, truth]):
+                sets = self._moved(ladder, level, sets, log_weights, chains, rng)
+                now, then = (
+                    _mixed(ladder.log_chances(ladder.lifted(sets), x)) for x in (level, below)
+                )
+                log_weights = _log_mean(log_weights) + then - now
+            parts.append(Population(sets, np.exp(log_weights - fatal.sum()) / len(sets)))
+        sets = stacked([np.zeros((0, 1), np.int32), *(x.sets for x in parts)], self._size)
+        return Population(sets, np.concatenate([[], *(x.weights for x in parts)]))
+
+    def _fatal_alone(self) -> np.ndarray:
+        """Tell which mechanisms fail by themselves. Those are counted apart, however rare."""
+        referee, faults = self._referee, self._referee.faults
+        is_unseen = faults.flips[:, : faults.detectors].sum(1) == 0
+        tried = np.flatnonzero(is_unseen | (self._size * self._cost <= _SINGLES_DECODED))
+        sets, fails = np.r_[tried, self._size][:, None], np.zeros(self._size + 1, bool)
+        for part in np.split(sets, np.cumsum(referee.calls(len(sets)))[:-1]):
+            fails[part[:, 0]] = referee.fails(part)
+        return fails[:-1] & ~fails[-1]
+
+    def _with_fatal_faults(
+        self, fatal: np.ndarray, others: np.ndarray, shots: int, rng: np.random.Generator
+    ) -> Population:
+        """Draw shots that have at least one: the first on the line, and then any after it."""
+        draws, chance = Draws(fatal), -np.expm1(-fatal.sum())
+        first = np.minimum(-np.log1p(-chance * rng.random(shots)), draws.edges[-1])
+        later = draws.between(first, np.full(shots, draws.edges[-1]), rng)
+        sets = np.hstack([draws.at(first)[:, None], later, Draws(others).shots(shots, rng)])
+        sets = tidied(sets[self._referee.fails(sets)], self._size)
+        return Population(sets, np.full(len(sets), chance / shots))
+
+    def _raised(
+        self, means: np.ndarray, power: float, rng: np.random.Generator
+    ) -> tuple[np.ndarray, float] | None:
+        """Return lifts at which many shots fail, with their rate; None if no noise makes any."""
+        if not (is_possible := means > 0).any():
+            return None
+        own = means[is_possible]
+        added, most = 0.1 * own**power / np.sum(own**power), np.maximum(own, _SATURATED)
+        lifts, top = np.zeros(self._size), own
+        while True:
+            before, top = top, np.minimum(own + added, most)
+            lifts[is_possible] = np.log(top) - np.log(own)
+            failures = len(self._referee.failing_shots(means * np.exp(lifts), _PROBE_SHOTS, rng))
+            if failures >= _PROBE_FAILURES or (top == most).all():
+                return (lifts, failures / _PROBE_SHOTS) if failures else None
+            added = np.minimum(added, most) * (2 if top.sum() > 1.02 * before.sum() else 8)
+
+    def _first_sets(self, ladder: Ladder, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return about so many failing shots of the top level."""
+        top = ladder.levels[0]
+        shots = np.maximum(rng.poisson(count / len(ladder.lifts) * np.exp(top.log_weights)), 1)
+        each = zip(ladder.means_at(top.height), shots.tolist(), strict=True)
+        return stacked([self._referee.failing_shots(*x, rng) for x in each], self._size)
+
+    def _moved(
+        self,
+        ladder: Ladder,
+        level: Level,
+        sets: np.ndarray,
+        log_weights: np.ndarray,
+        chains: int,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Start chains from a few of the particles, and keep every state that they visit."""
+        sets = sets[_resampled(log_weights, chains, rng)]
+        chances = ladder.log_chances(ladder.lifted(sets), level)
+        paths = (chances + rng.gumbel(size=chances.shape)).argmax(0)
+        faults = ladder.means_at(level.height).sum(1).mean() + _CORE
+        steps = int(
+            _STEPS
+            * ((ladder.means_at(ladder.levels[0].height).sum(1).mean() + _CORE) / faults) ** _TILT
+        )
+        return self._chains.run(sets, ladder.means_at(level.height), paths, steps, rng)
+
+
+def _next_level(
+    ladder: Ladder, level: Level, sets: np.ndarray, log_mass: float
+) -> tuple[Level, np.ndarray]:
+    """Return the lowest level that enough of the particles reach, and their log weights there."""
+    lifted = ladder.lifted(sets)
+    chances = ladder.log_chances(lifted, level)
+    now, faults = _mixed(chances), (sets < len(ladder.means)).sum(1)
+    shares = np.exp(chances - now)
+    lift = ((shares * lifted).sum(1) / np.maximum(shares @ faults, 1e-9)).max()
+    step = min(_LONGEST_STEP / max(lift, 1e-9), level.height)
+    while True:
+        height = level.height - step
+        gains = ladder.log_chances(lifted, Level(height, np.zeros(len(lifted)))) - now
+        log_weights = _mixed(gains - (mean_gains := _log_mean(gains))[:, None])
+        if 2 * _log_mean(log_weights) - _log_mean(2 * log_weights) > np.log(_LEAST_KEPT):
+            return Level(height, -log_mass - mean_gains), log_weights
+        step *= 0.8

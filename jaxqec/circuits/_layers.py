@@ -1,0 +1,158 @@
+"""When each step of a circuit happens, and so which operation each channel belongs to."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+from jaxqec.circuits._steps import Repeat, Step, Steps, gate_of, unfused
+
+TURN = "turn"  # The tag of a turn's gates, which take no time, and of their noise.
+_FLIPS = ("X_ERROR", "Y_ERROR", "Z_ERROR")
+
+Layer = list[Step]
+
+
+class Operation(NamedTuple):
+    """A kind of noise on given qubits, over all rounds."""
+
+    kind: str
+    qubits: tuple[int, ...]
+
+    def __str__(self) -> str:
+        return " ".join([self.kind, *map(str, self.qubits)])
+
+
+def takes_time(step: Step) -> bool:
+    """Tell whether a step ends its qubits' waits."""
+    return step.acts and not (step.tag == TURN and gate_of(step.name).is_unitary)
+
+
+def measures(step: Step) -> bool:
+    """Tell whether a step measures qubits."""
+    return step.acts and gate_of(step.name).produces_measurements
+
+
+def layers_of(steps: Steps) -> list[Layer]:
+    """Return the gates and the noise, layer by layer. A REPEAT block is gone through twice."""
+    segments = [x for x in _segments(steps) if x]
+    if any(_holds_noise_of(*pair) for pair in pairwise(segments)):
+        segments = _with_noise_beside_its_gates(segments)
+    return [layer for segment in segments for layer in _scheduled(segment)]
+
+
+def _segments(steps: Steps) -> Iterator[Layer]:
+    segment: Layer = []
+    for step in steps:
+        if isinstance(step, Repeat) or step.name == "TICK":
+            yield segment
+            segment = []
+        if isinstance(step, Repeat):
+            yield from [*_segments(step.body)] * min(step.times, 2)
+        elif step.acts or step.is_noisy:
+            segment.append(step)
+    yield segment
+
+
+def _is_noise_alone(segment: Layer) -> bool:
+    return not any(map(takes_time, segment))
+
+
+def _holds_noise_of(gates: Layer, after: Layer) -> bool:
+    pairs = (x.qubits for x in gates if takes_time(x) and len(x.qubits) == 2)
+    return _is_noise_alone(after) and not {x.qubits for x in after}.isdisjoint(pairs)
+
+
+def _with_noise_beside_its_gates(segments: list[Layer]) -> list[Layer]:
+    """Cirq writes a layer's noise as the next layer, and a readout's flip as one more before it."""
+    joined: list[Layer] = []
+    early: Layer = []
+    follows_gates = False
+    for segment in segments:
+        if not _is_noise_alone(segment):
+            joined.append(early + segment)
+            early = []
+        elif follows_gates:
+            joined[-1] = joined[-1] + segment
+        else:
+            early = early + segment
+        follows_gates = not _is_noise_alone(segment)
+    return [*joined, early]
+
+
+def _is_check(step: Step) -> bool:
+    return measures(step) and not gate_of(step.name).is_single_qubit_gate
+
+
+def _scheduled(segment: Layer) -> list[Layer]:
+    """Start a new layer wherever a qubit is acted on again. Products are measured side by side."""
+    touched = [qubit for step in segment if takes_time(step) for qubit in step.qubits]
+    if len(touched) == len(set(touched)):
+        return [segment]
+    layers: list[Layer] = [[]]
+    busy: dict[int, Step] = {}
+    layer_of_pair: dict[frozenset, Layer] = {}
+    early_flips = _flips_before_readouts(segment)
+    held_back = set(early_flips.values())
+    for run in unfused([x for x in segment if x not in held_back]):
+        first, rivals = run[0], [busy[x] for step in run for x in step.qubits if x in busy]
+        if takes_time(first):
+            if not busy or not all(_is_check(x) and _is_check(first) for x in rivals):
+                layers, busy = [*layers, []], {}
+            busy |= {qubit: step for step in run for qubit in step.qubits}
+            layer_of_pair |= {frozenset(x.qubits): layers[-1] for x in run if len(x.qubits) == 2}
+        elif len(first.qubits) == 1 and any(map(_is_check, rivals)):
+            layers, busy = [*layers, []], {}
+        for step in run:
+            # The gates of several layers may stand in one instruction, with their noise after it.
+            layer = layer_of_pair.get(frozenset(step.qubits), layers[-1])
+            layer += [early_flips[step], step] if step in early_flips else [step]
+    return [x for x in layers if x]
+
+
+def _flips_before_readouts(segment: Layer) -> dict[Step, Step]:
+    """Return the flip that comes last before each measurement of one qubit."""
+    latest: dict[int, Step] = {}
+    found = {}
+    for step in segment:
+        before = latest.get(step.qubits[0]) if len(step.qubits) == 1 else None
+        if before and before.name in _FLIPS and measures(step):
+            found[step] = before
+        latest |= dict.fromkeys(step.qubits, step)
+    return found
+
+
+def operations_of(layers: list[Layer]) -> dict[Step, Operation]:
+    """Return the operation of each noisy step. A user's tag names its kind."""
+    found = {}
+    for layer in layers:
+        owners = {x: step for step in layer[::-1] if takes_time(step) for x in step.qubits}
+        done = set()
+        for step in layer:
+            if takes_time(step):
+                owners |= dict.fromkeys(step.qubits, step)
+                done.add(step)
+            if step.is_noisy:
+                of_qubits = {owners.get(x) for x in step.qubits}
+                owner = of_qubits.pop() if len(of_qubits) == 1 else None
+                kind, qubits = _kind(step, owner, owner in done)
+                own = (_unescaped(step.tag), step.qubits) if step.tag else (kind, qubits)
+                found[step] = Operation(own[0], tuple(sorted(own[1])))
+    return found
+
+
+def _kind(noise: Step, owner: Step | None, is_after: bool) -> tuple[str, tuple[int, ...]]:
+    if noise is owner or noise.name == "MPAD":
+        return "readout", noise.qubits
+    if owner is None:
+        return "idle" if len(noise.qubits) == 1 else "other", noise.qubits
+    gate = gate_of(owner.name)
+    if len(noise.qubits) > 1:
+        return "two-qubit" if len(noise.qubits) == 2 else "other", noise.qubits
+    if gate.is_unitary:
+        return {1: "one-qubit", 2: "two-qubit"}.get(len(owner.qubits), "other"), owner.qubits
+    is_reset = gate.is_reset and (is_after or not gate.produces_measurements)
+    return "reset" if is_reset else "readout", owner.qubits
+
+
+def _unescaped(tag: str) -> str:
+    return tag.replace(r"\C", "]").replace(r"\B", "\\")

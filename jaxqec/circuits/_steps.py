@@ -1,0 +1,146 @@
+"""A circuit as steps, each one instruction on one group of targets, and back."""
+
+import functools
+import math
+import re
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any, NamedTuple
+
+_INSTRUCTION = re.compile(r"(\w+)(?:\[(.*?)\])?(?:\(.*?\))? ?(.*)")
+_QUBIT = re.compile(r"(?:^|[ *])!?[XYZ]?(\d+)")
+_PRODUCTS = ("MPP", "SPP", "SPP_DAG")
+_FULLY_MIXED = {"DEPOLARIZE1": 3 / 4, "DEPOLARIZE2": 15 / 16}
+_WITHOUT_EFFECT = ("I", "II", "I_ERROR", "II_ERROR")
+
+
+@functools.cache
+def gate_of(name: str) -> Any:
+    """Return Stim's facts about an instruction."""
+    import stim
+
+    return stim.gate_data(name)
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """Steps are equal only to themselves, so one stands for its place in the circuit's text."""
+
+    name: str
+    targets: str
+    arguments: tuple[float, ...] = ()
+    tag: str = ""  # Escaped, as Stim writes it.
+
+    @functools.cached_property
+    def qubits(self) -> tuple[int, ...]:
+        """The distinct qubits among the targets."""
+        found = () if self.name == "MPAD" else _QUBIT.findall(self.targets)
+        return tuple(dict.fromkeys(map(int, found)))
+
+    @property
+    def acts(self) -> bool:
+        """Whether it is a gate, a reset or a measurement, and so needs its qubits as they are."""
+        gate = gate_of(self.name)
+        if self.name in _WITHOUT_EFFECT or self.name.startswith("HERALDED") or not self.qubits:
+            return False
+        is_read = gate.produces_measurements or self.name == "OBSERVABLE_INCLUDE"
+        return gate.is_unitary or gate.is_reset or is_read
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether it is a channel, or a measurement that may be wrong."""
+        gate = gate_of(self.name)
+        has_strength = bool(self.arguments) and self.name not in _WITHOUT_EFFECT
+        return has_strength and (gate.is_noisy_gate or gate.produces_measurements)
+
+    def split(self) -> list["Step"]:
+        """Return a step for each group of its targets."""
+        gate, groups = gate_of(self.name), self.targets.split()
+        if gate.is_two_qubit_gate:
+            groups = [f"{a} {b}" for a, b in zip(groups[::2], groups[1::2], strict=True)]
+        elif not (gate.is_single_qubit_gate or self.name in (*_PRODUCTS, "MPAD")):
+            return [self]
+        return [Step(self.name, group, self.arguments, self.tag) for group in groups]
+
+    def scaled(self, factor: float) -> "Step":
+        """Return a noisy step as if it were applied so many times."""
+        most, total = _FULLY_MIXED.get(self.name, 0.5), sum(self.arguments)
+        if not 0 < total < most:
+            return self
+        factor = -most * math.expm1(factor * math.log1p(-total / most)) / total
+        return replace(self, arguments=tuple(float(f"{factor * x:.6g}") for x in self.arguments))
+
+    def __str__(self) -> str:
+        numbers = ", ".join(repr(float(x)).removesuffix(".0") for x in self.arguments)
+        head = self.name + f"[{self.tag}]" * bool(self.tag) + f"({numbers})" * bool(numbers)
+        return f"{head} {self.targets}".rstrip()
+
+
+class Repeat(NamedTuple):
+    """A REPEAT block."""
+
+    head: str
+    times: int
+    body: list["Step | Repeat"]
+
+
+Steps = list[Step | Repeat]
+
+
+def steps_of(circuit: Any, split: bool = True) -> Steps:
+    """Return a `stim.Circuit`'s steps; without `split`, one for each instruction."""
+    import stim
+
+    found: Steps = []
+    for each in circuit:
+        if each.name == "REPEAT":
+            empty = stim.Circuit()
+            empty.append(stim.CircuitRepeatBlock(each.repeat_count, stim.Circuit(), tag=each.tag))
+            head = str(empty).split("\n")[0]
+            found.append(Repeat(head, each.repeat_count, steps_of(each.body_copy(), split)))
+            continue
+        name, tag, targets = _INSTRUCTION.findall(str(each))[0]
+        step = Step(name, targets, tuple(each.gate_args_copy()), tag)
+        found += step.split() if split else [step]
+    return found
+
+
+def unfused(steps: list[Step]) -> Iterator[list[Step]]:
+    """Yield runs of one instruction on distinct qubits: Stim joins like gates that follow on."""
+    for _, alike in groupby(steps, lambda x: (x.name, x.arguments, x.tag)):
+        run: list[Step] = []
+        touched: set[int] = set()
+        for step in alike:
+            if touched.intersection(step.qubits):
+                yield run
+                run, touched = [], set()
+            run.append(step)
+            touched.update(step.qubits)
+        yield run
+
+
+def each_step(steps: Steps) -> Iterator[Step]:
+    """Yield each step once, also those inside REPEAT blocks."""
+    for step in steps:
+        yield from each_step(step.body) if isinstance(step, Repeat) else [step]
+
+
+def _lines(steps: Steps, change: Callable[[Step], Iterable[Step]]) -> Iterator[str]:
+    for step in steps:
+        if isinstance(step, Repeat):
+            yield from [step.head, *(f"    {x}" for x in _lines(step.body, change)), "}"]
+        else:
+            yield from map(str, change(step))
+
+
+def rewritten(steps: Steps, change: Callable[[Step], Iterable[Step]] = lambda x: [x]) -> Any:
+    """Return the `stim.Circuit` in which each step gives way to those that `change` returns."""
+    import stim
+
+    return stim.Circuit("\n".join(_lines(steps, change)))
+
+
+def circuit_text(circuit: Any) -> str:
+    """Return a circuit's text with every digit, of which Stim's own keeps six."""
+    return "\n".join(_lines(steps_of(circuit, split=False), lambda step: [step])) + "\n"

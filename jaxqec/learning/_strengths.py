@@ -1,0 +1,123 @@
+"""A strength for each operation of a circuit, fitted to its learned mechanisms."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxqec.circuits import (
+    IDLE_TAGS,
+    Device,
+    Operation,
+    Step,
+    each_step,
+    layers_of,
+    one_each,
+    operations_of,
+    rewritten,
+    steps_of,
+    traced,
+)
+
+_WIDTHS = (3.0, 1.0, 0.7)  # Of the logs of the device's factor, a kind's, and an operation's own.
+_FINEST = 0.01  # No mechanism is held to a smaller relative error.
+_MISFIT = 4.0  # The mean squared miss, in errors.
+_MOST_EXAMPLES = 3
+
+
+def fitted_circuit(
+    device: Device, attenuations: np.ndarray, log_errors: np.ndarray
+) -> tuple[Any, list[str]]:
+    """Return the device's circuit with the strengths that best give these mechanisms, and notes."""
+    steps, model, notes = steps_of(device.circuit), device.model, []
+    operations = operations_of(layers_of(steps))
+    names, parts = traced(steps, operations, len(model.index), lambda x: model.index.get(x[0]))
+    rows = np.flatnonzero(~model.is_gauge & (parts.sum(1) > 0))
+    parts = parts[rows]
+    groups = _proportional(parts)
+    kinds = np.unique([x.kind for x in names], return_inverse=True)[1]
+    errors = np.hypot(log_errors[rows], _FINEST)
+    logs, misses = _log_factors(parts, groups, kinds, np.log(attenuations[rows]), errors)
+    factors = dict(zip(names, np.exp(logs).tolist(), strict=True))
+
+    def fitted(step: Step) -> list[Step]:
+        if step not in operations:
+            return [step]
+        step = step.scaled(factors[operations[step]])
+        return [_as_a_user_writes_it(step) if device.was_noiseless else step]
+
+    circuit = rewritten(steps, fitted)
+    if (is_tied := (np.bincount(groups) > 1)[groups] | (parts.sum(0) == 0)).any():
+        shown = _users_names(circuit, steps, operations)
+        ties = (np.flatnonzero(groups == x) for x in np.unique(groups[is_tied]))
+        ties_ = [dict.fromkeys(str(shown[names[x]]) for x in tie) for tie in ties]
+        examples = [" and ".join(x) for x in ties_ if len(x) > 1][:_MOST_EXAMPLES]
+        notes.append(
+            f"the events cannot tell {is_tied.sum():,} of the circuit's operations from others, or "
+            "do not see them, so those keep the prior's proportions"
+            + f", such as {'; '.join(examples)}"
+            * bool(examples)
+        )
+    if np.mean((misses / errors) ** 2) > _MISFIT:
+        notes.append(
+            "one strength for each operation misses the learned mechanisms by "
+            f"{np.median(abs(misses)):.0%} in the median, which is past their errors; for a "
+            "decoder, the learned model is better"
+        )
+    return circuit, notes
+
+
+def _as_a_user_writes_it(step: Step) -> Step:
+    """The uniform prior's tags would pass for a user's kinds. Only idle noise needs one."""
+    if step.acts or step.name == "MPAD":
+        return step
+    return dataclasses.replace(step, tag="idle" * (step.tag in IDLE_TAGS))
+
+
+def _users_names(circuit: Any, steps: Any, operations: dict) -> dict[Operation, Operation]:
+    """Return each operation as a budget of the fitted circuit names it."""
+    theirs = steps_of(circuit)
+    named = operations_of(layers_of(theirs))
+    pairs = zip(each_step(steps), each_step(theirs), strict=True)
+    return {operations[x]: named.get(y, operations[x]) for x, y in pairs if x in operations}
+
+
+def _proportional(parts: Any) -> np.ndarray:
+    """Return a group for each column, which it shares with those that are multiples of it."""
+    columns, found = parts.tocsc().sorted_indices(), []
+    groups: dict[Any, int] = {}
+    for column, (start, end) in enumerate(zip(columns.indptr, columns.indptr[1:], strict=False)):
+        values = columns.data[start:end]
+        shape = (columns.indices[start:end].tobytes(), (values / values[:1]).round(3).tobytes())
+        found.append(groups.setdefault(shape if end > start else column, len(groups)))
+    return np.array(found)
+
+
+def _log_factors(
+    parts: Any, groups: np.ndarray, kinds: np.ndarray, wanted: np.ndarray, errors: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each operation's, and by how much they miss the log of each mechanism."""
+    from scipy import sparse
+    from scipy.optimize import least_squares
+
+    members = one_each(groups)
+    of_kinds = members @ ((members / members.sum(0)).T @ one_each(kinds))
+    levels = (np.ones((len(groups), 1)), of_kinds, members)
+    spread = sparse.hstack([sparse.csr_array(x * y) for x, y in zip(levels, _WIDTHS, strict=True)])
+
+    def misses(effects: np.ndarray) -> np.ndarray:
+        return np.log(parts @ np.exp(spread @ effects)) - wanted
+
+    def slopes(effects: np.ndarray) -> Any:
+        scaled = parts @ sparse.diags_array(np.exp(spread @ effects))
+        of_misses = sparse.diags_array(1 / scaled.sum(1) / errors) @ scaled @ spread
+        return sparse.vstack([of_misses, sparse.eye_array(len(effects))], "csr")
+
+    start = np.zeros(spread.shape[1])
+    start[0] = -np.median(misses(start)) / _WIDTHS[0]
+    fit = least_squares(
+        lambda x: np.r_[misses(x) / errors, x], start, slopes, x_scale="jac", ftol=1e-5
+    )
+    if not fit.success:
+        raise FloatingPointError(f"the fit of the operations' strengths failed: {fit.message}")
+    return spread @ fit.x, misses(fit.x)

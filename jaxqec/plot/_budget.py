@@ -1,0 +1,80 @@
+"""A circuit's error budget."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxqec.analysis.sampled import CircuitRate, Share, rates_by_scale
+from jaxqec.plot._places import MOST_LABELS, qubit_places
+from jaxqec.plot._style import COLOURS, GREY, as_text
+
+_MOST_BARS, _LONGEST_NAME = 12, 24
+_SHARE = "Share of the slope"
+
+
+def budget(rate: CircuitRate, *, progress: bool = False) -> Figure:
+    """Draw a `circuit_p_fail`: the kinds of noise, the qubits, and the rate against the noise.
+
+    The last needs a few more rates, to about 25%, for which the decoder stays as it is.
+    """
+    if not rate.budget:
+        raise ValueError("no shot failed, so there is no budget to draw")
+    circuit = rate._experiment.circuit
+    ratios = [1, 1] if circuit is None else [0.8, 1.3, 1]
+    figure = Figure(figsize=(1 + 4.6 * len(ratios), 4.8), layout="constrained")
+    axes = figure.subplots(1, len(ratios), width_ratios=ratios)
+    _draw_bars(axes[0], [x for x in rate.budget if x.by in ("kind", "detector")][:_MOST_BARS])
+    if circuit is not None:
+        _draw_qubits(
+            axes[1], circuit, [x for x in rate.budget if x.by == "qubit" and x.name.isdigit()]
+        )
+    _draw_curve(axes[-1], rate, rates_by_scale(rate, progress))
+    figure.suptitle(f"Why {rate.p_fail:.2e} of the shots fail")
+    return figure
+
+
+def _draw_bars(ax: Axes, shares: list[Share]) -> None:
+    _, names, values, errors = zip(*shares, strict=True)
+    ax.barh(range(len(names)), values, xerr=errors, color=COLOURS[0], capsize=3)
+    ax.set_yticks(range(len(names)), [as_text(x[:_LONGEST_NAME]) for x in names])
+    title = "Kinds of noise" if shares[0].by == "kind" else "The worst detectors"
+    ax.set(xlabel=_SHARE, title=title)
+    ax.invert_yaxis()
+    ax.grid(axis="x", alpha=0.25)
+
+
+def _draw_qubits(ax: Axes, circuit: Any, shares: list[Share]) -> None:
+    ax.set(title="Qubits", xticks=[], yticks=[])
+    if not shares:
+        return
+    qubits, values = [int(x.name) for x in shares], np.array([x.share for x in shares])
+    places, size = qubit_places(circuit, qubits)
+    top = max(values.max(), 1e-9)
+    style: dict[str, Any] = {"cmap": "YlOrRd", "vmin": 0, "vmax": top, "edgecolors": GREY}
+    discs = ax.scatter(places[:, 0], places[:, 1], s=size**2, c=values, lw=0.4, **style)
+    ax.figure.colorbar(discs, ax=ax, label=_SHARE)
+    if len(qubits) <= MOST_LABELS:
+        for (x, y), qubit, value in zip(places, qubits, values, strict=True):
+            colour = "white" if value > 0.6 * top else "black"
+            ax.text(x, y, str(qubit), ha="center", va="center", size=0.42 * size, color=colour)
+    ax.set_aspect("equal", "datalim")
+    ax.margins(0.08)
+    ax.invert_yaxis()
+
+
+def _draw_curve(ax: Axes, rate: CircuitRate, by_scale: dict[float, Any]) -> None:
+    seen = {scale: x for scale, x in by_scale.items() if x.interval[0]}
+    scales, values = np.array(list(seen)), np.array([x.p_fail for x in seen.values()])
+    ends = np.array([x.interval for x in seen.values()]).reshape(-1, 2).T
+    style: dict[str, Any] = {"marker": "o", "ms": 4, "capsize": 2, "color": COLOURS[0]}
+    ax.errorbar(scales, values, abs(ends - values), label="with its 95% interval", **style)
+    near = np.array([0.5, 2])
+    tangent = rate.p_fail * near ** (rate.slope or 0)
+    ax.plot(near, tangent, "--", color=COLOURS[1], label=f"slope {rate.slope:.2f}")
+    ax.set(xscale="log", yscale="log", xlabel="Scale of all the noise", title="Failure rate")
+    ax.set_xticks(list(by_scale), [f"{x:g}" for x in by_scale])
+    ax.set_xticks([], minor=True)
+    ax.grid(alpha=0.25)
+    ax.legend(fontsize="small")
