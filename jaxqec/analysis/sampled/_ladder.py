@@ -14,10 +14,9 @@ import numpy as np
 from jaxqec.analysis.sampled._faults import Draws, Referee, stacked, tidied
 from jaxqec.analysis.sampled._moves import Chains
 
-_CHAINS, _STEPS = 100, 20  # Of the smallest population, at each level.
-_SLOW_DECODER, _CHAINS_IF_SLOW = 100, 24
+_CHAINS, _STEPS = 50, 40  # Of the smallest population, at each level.
+_SLOW_DECODER, _CHAINS_IF_SLOW = 100, 16
 _USUAL_LEVELS = 12
-_CORE, _TILT = 5, 0
 _POWERS = (1.0, 0.0)  # Along a path, a mechanism's mean gains in proportion to this power of it.
 _SATURATED = 1.0  # No mean is raised past this.
 _PROBE_SHOTS, _PROBE_FAILURES = 256, 4
@@ -189,12 +188,7 @@ class Splitter:
         sets = sets[_resampled(log_weights, chains, rng)]
         chances = ladder.log_chances(ladder.lifted(sets), level)
         paths = (chances + rng.gumbel(size=chances.shape)).argmax(0)
-        faults = ladder.means_at(level.height).sum(1).mean() + _CORE
-        steps = int(
-            _STEPS
-            * ((ladder.means_at(ladder.levels[0].height).sum(1).mean() + _CORE) / faults) ** _TILT
-        )
-        return self._chains.run(sets, ladder.means_at(level.height), paths, steps, rng)
+        return self._chains.run(sets, ladder.means_at(level.height), paths, _STEPS, rng)
 
 
 def _next_level(
