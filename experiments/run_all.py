@@ -16,6 +16,7 @@ EXPERIMENTS = (
     "gain_map",
     "scatter",
     "surface_designs",
+    "rare_failures",
     "closed_loop",
     "closed_loop_drift",
     "rotations",

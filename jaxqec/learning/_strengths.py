@@ -49,9 +49,10 @@ def fitted_circuit(
     circuit = rewritten(steps, fitted)
     if (is_tied := (np.bincount(groups) > 1)[groups] | (parts.sum(0) == 0)).any():
         shown = _users_names(circuit, steps, operations)
-        ties = (np.flatnonzero(groups == x) for x in np.unique(groups[is_tied]))
-        ties_ = [dict.fromkeys(str(shown[names[x]]) for x in tie) for tie in ties]
-        examples = [" and ".join(x) for x in ties_ if len(x) > 1][:_MOST_EXAMPLES]
+        ties: dict[int, set[str]] = {}
+        for name, group in zip(names, groups.tolist(), strict=True):
+            ties.setdefault(group, set()).add(str(shown[name]))
+        examples = [" and ".join(sorted(x)) for x in ties.values() if len(x) > 1][:_MOST_EXAMPLES]
         notes.append(
             f"the events cannot tell {is_tied.sum():,} of the circuit's operations from others, or "
             "do not see them, so those keep the prior's proportions"

@@ -14,6 +14,7 @@ from jaxqec._support import checks
 from jaxqec._support.progress import progress_reporter
 from jaxqec.analysis.sampled._experiment import Estimate, Experiment
 from jaxqec.analysis.sampled._faults import stacked
+from jaxqec.analysis.sampled._ladder import Ladder
 from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import (
     FEW_FAILURES,
@@ -32,7 +33,8 @@ _DEFAULT_WORK = 6e7  # Of splitting, in faults decoded: about six minutes of mat
 _DETECTORS_PER_BATCH, _FIRST_BATCH = 2**22, 64
 _PILOT_SHOTS, _PILOT_FAILURES = 200_000, 8  # Below this rate, splitting is the cheaper.
 _POPULATIONS_FOR_A_TARGET, _FEWEST_POPULATIONS = 24, 8
-_POPULATIONS_OF_A_SIZE, _LARGEST_SIZE = 16, 32
+_POPULATIONS_OF_A_SIZE, _LARGEST_SIZE = 24, 32
+_TOGETHER, _DETECTORS_TOGETHER = (12, 6, 4, 2), 5000  # Populations in one task.
 _MOST_CHAINS, _CHAINS_PER_TASK, _MOST_STEPS = 20_000, 200, 100
 _CHEAP_WANDERING = 6e7  # In detectors.
 _SMALL_DISJOINT = 0.01
@@ -209,17 +211,25 @@ class Estimation:
                 "splitting takes errors that exclude each other to be independent, as Stim's "
                 f"model does, though some are likelier than {_SMALL_DISJOINT:g}"
             )
-        sizes = (min(1 + x // _POPULATIONS_OF_A_SIZE, _LARGEST_SIZE) for x in itertools.count())
-        tasks = ((ladder, splitter.chains * x, [*self._seed, 3, i]) for i, x in enumerate(sizes))
         with self._progress("decodes", "splitting") as report:
-            for estimate in pool.results(experiment, "population", tasks):
-                self._estimates.append(estimate)
-                growth = self._growth_needed()
-                report(estimate.decodes, int(growth * sum(x.decodes for x in self._estimates)))
+            for estimates in pool.results(experiment, "populations", self._populations(ladder)):
+                self._estimates += estimates
+                growth, done = self._growth_needed(), sum(x.decodes for x in self._estimates)
+                report(sum(x.decodes for x in estimates), int(growth * done))
                 if growth <= 1:
                     break
         if not any(x.by_faults.any() for x in self._estimates):
             self._notes.append("splitting found no failure either")
+
+    def _populations(self, ladder: Ladder) -> Iterator[tuple]:
+        """Yield tasks. Later populations are larger, and so less skewed."""
+        experiment, done = self.experiment, 0
+        while True:
+            size = min(1 + done // _POPULATIONS_OF_A_SIZE, _LARGEST_SIZE)
+            room = _DETECTORS_TOGETHER / experiment.shot_cost / size
+            count = next((x for x in _TOGETHER if x <= room), 1)
+            yield ladder, experiment.splitter.chains * size, count, [*self._seed, 3, done]
+            done += count
 
     def _growth_needed(self) -> float:
         """Return how many times the work so far must grow, before a limit is met."""

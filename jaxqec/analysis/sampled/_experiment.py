@@ -93,18 +93,23 @@ class Experiment:
         failed, discarded = self.decoder.verdicts(self._decode, events, flips)
         return Tally(shots, int(failed.sum()), int(discarded.sum()), sets)
 
-    def population(self, ladder: Ladder, chains: int, seed: Sequence[int]) -> Estimate:
-        """Run one population down the ladder."""
+    def populations(
+        self, ladder: Ladder, chains: int, count: int, seed: Sequence[int]
+    ) -> list[Estimate]:
+        """Run so many populations down the ladder."""
         referee, faults = self.referee, self.referee.faults
         decodes, work = referee.decodes, referee.work
-        sets, weights = self.splitter.population(ladder, chains, np.random.default_rng(seed))
-        return Estimate(
-            chains,
-            np.bincount((sets < len(faults.means)).sum(1), weights, 1),
-            faults.counts(sets, weights, np.zeros(len(sets), int)),
-            referee.decodes - decodes,
-            (referee.work - work) * self.decoder.cost,
-        )
+        found = self.splitter.populations(ladder, chains, count, np.random.default_rng(seed))
+        return [
+            Estimate(
+                chains,
+                np.bincount((sets < len(faults.means)).sum(1), weights, 1),
+                faults.counts(sets, weights, np.zeros(len(sets), int)),
+                (referee.decodes - decodes) // count,
+                (referee.work - work) * self.decoder.cost / count,
+            )
+            for sets, weights in found
+        ]
 
     def wander(self, sets: np.ndarray, steps: int, seed: Sequence[int]) -> tuple[Any, int]:
         """Return the mean counts along a chain from each failing set, and the sets decoded."""

@@ -105,7 +105,7 @@ class Splitter:
             pass
         log_weights, log_mass = np.zeros(len(sets)), np.log(len(sets) * len(tops) / chains)
         while levels[-1].height:
-            sets = self._moved(ladder, levels[-1], sets, log_weights, chains, rng)
+            (sets,) = self._moved(ladder, levels[-1], [(sets, log_weights)], chains, rng)
             level, log_weights = _next_level(ladder, levels[-1], sets, log_mass)
             if level.log_weights.max() > -np.log(_SMALLEST):
                 raise ValueError(f"the failure rate is below {_SMALLEST:g}, the limit")
@@ -113,22 +113,26 @@ class Splitter:
             levels, log_mass = [level] if is_common else [*levels, level], np.log(len(tops))
         return ladder._replace(levels=levels)
 
-    def population(self, ladder: Ladder, chains: int, rng: np.random.Generator) -> Population:
-        """Return an unbiased estimate."""
-        fatal = self._referee.faults.means - ladder.means
-        parts = [self._with_fatal_faults(fatal, ladder.means, chains, rng)] if fatal.any() else []
-        if ladder.levels and len(sets := self._first_sets(ladder, chains, rng)):
-            log_weights = np.full(len(sets), np.log(len(sets) * len(ladder.lifts) / chains))
-            truth = Level(0.0, np.log(np.full(len(ladder.lifts), 1 / len(ladder.lifts))))
-            for level, below in pairwise([*ladder.levels, truth]):
-                sets = self._moved(ladder, level, sets, log_weights, chains, rng)
-                now, then = (
-                    _mixed(ladder.log_chances(ladder.lifted(sets), x)) for x in (level, below)
-                )
-                log_weights = _log_mean(log_weights) + then - now
-            parts.append(Population(sets, np.exp(log_weights - fatal.sum()) / len(sets)))
-        sets = stacked([np.zeros((0, 1), np.int32), *(x.sets for x in parts)], self._size)
-        return Population(sets, np.concatenate([[], *(x.weights for x in parts)]))
+    def populations(
+        self, ladder: Ladder, chains: int, count: int, rng: np.random.Generator
+    ) -> list[Population]:
+        """Return independent, unbiased estimates. They step together, to share NumPy's overhead."""
+        fatal, paths = self._referee.faults.means - ladder.means, len(ladder.lifts)
+        firsts = [self._first_sets(ladder, chains, rng) for _ in range(count * bool(ladder.levels))]
+        alive = [(x, np.full(len(x), np.log(len(x) * paths / chains))) for x in firsts if len(x)]
+        truth = Level(0.0, np.log(np.ones(paths) / paths))
+        for level, below in pairwise([*ladder.levels, truth] if alive else []):
+            for index, sets in enumerate(self._moved(ladder, level, alive, chains, rng)):
+                lifted = ladder.lifted(sets)
+                now, then = (_mixed(ladder.log_chances(lifted, x)) for x in (level, below))
+                alive[index] = sets, _log_mean(alive[index][1]) + then - now
+        found = [Population(sets, np.exp(logs - fatal.sum()) / len(sets)) for sets, logs in alive]
+        found += [Population(np.zeros((0, 1), np.int32), np.zeros(0))] * (count - len(found))
+        for index, (sets, weights) in enumerate(found if fatal.any() else []):
+            more = self._with_fatal_faults(fatal, ladder.means, chains, rng)
+            sets = stacked([sets, more.sets], self._size)
+            found[index] = Population(sets, np.r_[weights, more.weights])
+        return found
 
     def _fatal_alone(self) -> np.ndarray:
         """Tell which mechanisms fail by themselves. Those are counted apart, however rare."""
@@ -179,16 +183,18 @@ class Splitter:
         self,
         ladder: Ladder,
         level: Level,
-        sets: np.ndarray,
-        log_weights: np.ndarray,
+        populations: list[tuple[np.ndarray, np.ndarray]],
         chains: int,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Start chains from a few of the particles, and keep every state that they visit."""
-        sets = sets[_resampled(log_weights, chains, rng)]
+        """Start chains from a few of each one's weighted sets, and keep every state they visit."""
+        starts = [sets[_resampled(log_weights, chains, rng)] for sets, log_weights in populations]
+        sets = stacked(starts, self._size)
         chances = ladder.log_chances(ladder.lifted(sets), level)
         paths = (chances + rng.gumbel(size=chances.shape)).argmax(0)
-        return self._chains.run(sets, ladder.means_at(level.height), paths, _STEPS, rng)
+        sets = self._chains.run(sets, ladder.means_at(level.height), paths, _STEPS, rng)
+        by_step = sets.reshape(_STEPS, len(starts), chains, -1)
+        return by_step.swapaxes(0, 1).reshape(len(starts), _STEPS * chains, -1)
 
 
 def _next_level(

@@ -1,0 +1,51 @@
+"""Beyond the paper: the surface code's failure rate at gate level, far below the reach of shots."""
+
+import stim
+from common import Experiment, curve, having, panels
+
+import jaxqec as jq
+
+NOISES = (
+    "after_clifford_depolarization",
+    "after_reset_flip_probability",
+    "before_measure_flip_probability",
+    "before_round_data_depolarization",
+)
+LOWEST, FEWEST_FAILURES = 1e-12, 20
+
+
+def main():
+    run, rows = Experiment(__doc__), []
+    distances, shots = run.pick([3], [3, 5, 7], [3, 5, 7, 9, 11]), run.pick(10**4, 10**5, 10**6)
+    for distance in distances:
+        for p in run.pick([3e-3], [3e-3, 3e-4], [3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6]):
+            circuit = stim.Circuit.generated(
+                "surface_code:rotated_memory_z",
+                distance=distance,
+                rounds=distance,
+                **dict.fromkeys(NOISES, p),
+            )
+            rates = [jq.analysis.circuit_p_fail(circuit, method="splitting", target_error=0.25)]
+            if rates[0].p_fail * shots > FEWEST_FAILURES:
+                rates.append(jq.analysis.circuit_p_fail(circuit, shots=shots))
+            for rate in rates:
+                row = {"distance": distance, "p": p, "method": rate.method, "decodes": rate.decodes}
+                rows.append(row | {"p_fail": rate.p_fail, "p_fail_se": rate.p_fail_se})
+            if rates[0].p_fail < LOWEST:
+                break
+    run.save_table("rare_failures", rows)
+
+    figure, ax = panels()
+    for index, distance in enumerate(distances):
+        own = having(rows, distance=distance)
+        curve(ax, index, having(own, method="splitting"), "p", "p_fail", f"d = {distance}")
+    style = {"color": "black", "marker": "x", "ms": 7, "linestyle": "none"}
+    curve(ax, 0, having(rows, method="shots"), "p", "p_fail", "by shots", **style)
+    ax.set(xscale="log", yscale="log", xlabel="Error rate p", ylabel="Share of shots that fail")
+    ax.set_title("Rotated surface code, d rounds, by splitting")
+    ax.legend(fontsize="small")
+    run.save_figure("rare_failures", figure)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,101 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+import stim
+from devices import generated, repetition, with_gates
+from pymatching import Matching
+
+from jaxqec.analysis import circuit_p_fail
+
+
+def shares(rate, by):
+    return {x.name: x for x in rate.budget if x.by == by}
+
+
+@pytest.mark.parametrize(("scale", "method"), [(1, "shots"), (1e-4, "splitting")])
+def test_the_gradient_is_that_of_the_exact_rate(scale, method):
+    p = scale * np.array([0.05, 0.1, 0.02, 0.2, 0.08])
+    rate = circuit_p_fail(repetition(p)[0], target_error=0.03)
+    moved = (repetition(p * np.exp(1e-6 * x))[1] for x in np.eye(5))
+    expected = np.log(np.array(list(moved)) / repetition(p)[1]) / 1e-6
+    assert rate.method == method and [x.p for x in rate.mechanisms] == pytest.approx(p)
+    assert (abs(rate.gradient - expected) < 4 * rate.gradient_se).all()
+    assert rate.gradient_se.max() < 0.05
+    assert sum(x.share for x in shares(rate, "detector").values()) == pytest.approx(rate.slope)
+
+
+def test_shares_are_finite_differences_under_a_fixed_decoder():
+    gates, shots, step = np.array([0.01, 0.002, 0.03, 0.01]), 400_000, 0.2
+    circuit = with_gates("z", 0.003, gates, distance=3)
+    model = circuit.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    matching = Matching.from_detector_error_model(model, enable_correlations=True)
+
+    def failures(factors):
+        sampler = with_gates("z", 0.003, gates * factors, 3).compile_detector_sampler(seed=0)
+        events, flips = sampler.sample(shots, separate_observables=True)
+        return (matching.decode_batch(events, enable_correlations=True) != flips).sum()
+
+    kinds = shares(circuit_p_fail(circuit, target_error=0.02), "kind")
+    for name, which in (("two-qubit", 0), ("readout", 2)):
+        less, more = (failures(np.exp(x * np.eye(4)[which])) for x in (-step, step))
+        error = np.hypot(np.sqrt(1 / less + 1 / more) / 2 / step, kinds[name].share_se)
+        assert abs(np.log(more / less) / 2 / step - kinds[name].share) < 4 * error < 0.15
+
+
+def test_the_reference_budget():
+    rate = circuit_p_fail(with_gates("z", 1e-3, (2e-3, 2e-4, 8e-3, 1e-3)))
+    expected = {"two-qubit": 1.26, "readout": 1.02, "idle": 0.63, "reset": 0.06, "one-qubit": 0.002}
+    assert abs(rate.p_fail - 1.83e-3) < 4 * rate.p_fail_se
+    for name, found in shares(rate, "kind").items():
+        assert abs(found.share - expected.pop(name)) < 4 * np.hypot(found.share_se, 0.013) < 0.25
+    assert not expected
+    for by in ("kind", "qubit", "operation"):
+        assert sum(x.share for x in shares(rate, by).values()) == pytest.approx(rate.slope)
+
+
+def test_the_budget_s_error_bars_cover():
+    p = np.array([0.05, 0.1, 0.02, 0.2, 0.08])
+    (model, truth), raised = repetition(p), repetition(p * np.exp(1e-6))[1]
+    rates = [circuit_p_fail(model, shots=5000, seed=seed) for seed in range(40)]
+    assert sum(abs(x.slope - np.log(raised / truth) / 1e-6) < 2 * x.slope_se for x in rates) >= 34
+
+
+def test_the_command_prints_writes_and_draws_it(cli, tmp_path):
+    path, table, picture = (tmp_path / x for x in ("a.stim", "a.csv", "a.png"))
+    text = str(generated(p=0.01)).replace("DEPOLARIZE2", "DEPOLARIZE2[=mine $\\B$]")
+    path.write_text(text, "utf-16")
+    status, out, _ = cli("pfail", path, "--shots", 4000, "--csv", table, "--plot", picture)
+    assert status == 0 and "worst operations" in out and "=mine $\\$" in out
+    row = json.loads(cli("pfail", path, "--shots", 4000, "--json")[1])
+    assert (row["method"], row["decoder"]) == ("shots", "matching") and row["decodes"] >= 4000
+    written = list(csv.DictReader(table.read_text("utf-8-sig").splitlines()))
+    shares = [x["share"] for x in row["budget"]]
+    assert [float(x["share"]) for x in written] == pytest.approx(shares, rel=1e-4)
+    assert not any(x["name"][0] == "=" for x in written) and picture.stat().st_size > 10_000
+
+
+@pytest.mark.parametrize(
+    ("source", "flags", "message"),
+    [
+        (generated(p=0), "", "no noise"),
+        ("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]", "", "no observable"),
+        (generated(rounds=10**7), "", "limited to"),
+        ("error(0.7) D0 L0", "", "the limit is 0.5"),
+        ("H 0\nM(0.1) 0\nOBSERVABLE_INCLUDE(0) rec[-1]", "", "non-deterministic"),
+        ("error(0.1) D0 D1 D2 L0", "--decoder matching", "use the bposd"),
+        (generated(), "--rounds 3", "only to a code"),
+        (generated(), "--decoder ml", "must be one of"),
+    ],
+)
+def test_refusals(cli, tmp_path, source, flags, message):
+    (path := tmp_path / "a.stim").write_text(str(source))
+    status, out, err = cli("pfail", path, *flags.split())
+    assert (status, out) == (2, "") and message in err
+
+
+def test_errors_that_exclude_each_other_are_sampled_as_stim_does():
+    circuit = stim.Circuit("PAULI_CHANNEL_1(0.2, 0.2, 0) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    rate = circuit_p_fail(circuit, shots=20_000)
+    assert abs(rate.p_fail - 0.4) < 4 * rate.p_fail_se

@@ -1,0 +1,117 @@
+import json
+
+import numpy as np
+import pytest
+import sinter
+import stim
+from devices import generated, repetition
+from scipy import stats
+
+import jaxqec as jq
+from jaxqec.analysis import circuit_p_fail
+from jaxqec.analysis.sampled import _estimation, _pool
+from jaxqec.analysis.sampled._experiment import Estimate
+from jaxqec.analysis.sampled._rate import rate_of_populations, rate_of_shots
+
+UNEVEN = 3e-6 * np.random.default_rng(0).lognormal(0, 1, 7)
+
+
+def agrees(rate, expected):
+    return abs(rate.p_fail - expected) < 4 * rate.p_fail_se < 0.6 * expected
+
+
+def covered(source, truth, target_error):
+    rates = (
+        circuit_p_fail(source, method="splitting", target_error=target_error, seed=seed)
+        for seed in range(40)
+    )
+    return sum(x.interval[0] < truth < x.interval[1] for x in rates)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("decoder", [None, "bposd", sinter.BUILT_IN_DECODERS["pymatching"]])
+def test_a_rare_failure_of_a_repetition_code(decoder):
+    model, truth = repetition([1e-5] * 5)
+    rate = circuit_p_fail(model, decoder=decoder, target_error=0.1)
+    assert truth == pytest.approx(stats.binom.sf(2, 5, 1e-5))
+    assert rate.method == "splitting" and agrees(rate, truth)
+    assert rate.slope == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rates", [[4e-6] * 7, UNEVEN], ids=["even", "uneven"])
+def test_intervals_cover_exact_rates_near_1e_20(rates):
+    model, truth = repetition(rates)
+    assert 1e-22 < truth < 1e-19 and covered(model, truth, 0.2) >= 34
+
+
+@pytest.mark.slow
+def test_the_surface_code_s_reference_rate():
+    """The reference was obtained from the share that fails of each number of faults."""
+    assert agrees(
+        circuit_p_fail(generated(distance=5, rounds=5, p=1e-4), target_error=0.1), 3.67e-7
+    )
+
+
+def test_shots_are_taken_where_they_are_cheaper_and_splitting_agrees():
+    circuit = generated(p=0.003)
+    shots, split = (circuit_p_fail(circuit, method=x) for x in ("auto", "splitting"))
+    assert (shots.method, split.method) == ("shots", "splitting")
+    assert abs(shots.p_fail - split.p_fail) < 4 * np.hypot(shots.p_fail_se, split.p_fail_se)
+    assert max(shots.p_fail_se / shots.p_fail, split.p_fail_se / split.p_fail) <= 0.05
+
+
+@pytest.mark.parametrize("unseen", [1e-14, 1e-9])
+def test_an_error_that_nothing_detects_is_counted(unseen):
+    model, truth = repetition([1e-5] * 5)
+    rate = circuit_p_fail(model + stim.DetectorErrorModel(f"error({unseen}) L0"), target_error=0.1)
+    assert agrees(rate, truth + unseen)
+
+
+def test_a_circuit_without_detectors():
+    circuit = stim.Circuit("X_ERROR(1e-30) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
+    assert agrees(circuit_p_fail(circuit), 1e-30)
+
+
+def test_a_seed_fixes_splitting_on_any_number_of_cores(monkeypatch):
+    def run(seed=0):
+        return circuit_p_fail(repetition(UNEVEN[:3])[0], target_error=0.2, seed=seed)
+
+    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    alone, other = run(), run(seed=1)
+    monkeypatch.setattr(_pool, "_SECONDS_ALONE", 0)
+    assert run() == alone != other
+
+
+@pytest.mark.parametrize(
+    ("odd_one", "note"), [([0, 40, 0], "populations disagree"), ([4, 1, 0], "have not mixed")]
+)
+def test_doubtful_populations_get_a_note_and_a_wider_bar(odd_one, note):
+    by_faults = 1e-9 * np.array([odd_one, *[[0, 1, 0]] * 23])
+    estimates = [Estimate(50, x, None, 1, 1) for x in by_faults]
+    rate = rate_of_populations(estimates, rate_of_shots(1000, 0, 0, None))
+    assert any(note in x for x in rate.notes) and rate.p_fail_se > 1.2 * stats.sem(by_faults.sum(1))
+
+
+def test_ctrl_c_prints_the_estimate_so_far(cli, tmp_path, monkeypatch):
+    def interrupted(self):
+        if len(self._estimates) >= 8:
+            raise KeyboardInterrupt
+        return 2
+
+    monkeypatch.setattr(_estimation.Estimation, "_growth_needed", interrupted)
+    model, truth = repetition([1e-5] * 3)
+    model.to_file(path := tmp_path / "model.dem")
+    status, out, _ = cli("pfail", path, "--json")
+    row = json.loads(out)
+    assert status == 130 and "interrupted" in row["notes"][0] and row["budget"]
+    assert abs(row["p_fail"] - truth) < 5 * row["p_fail_se"] < truth
+
+
+def test_a_code_s_memory_experiment_and_the_choice_of_a_code_split_too(cli):
+    flags = ("--decoder", "matching", "--target-error", 0.1, "--json")
+    row = json.loads(cli("pfail", "--code", "surface-5x1", "--rates", 1e-5, 0, 0, *flags)[1])
+    assert row["method"] == "splitting" and abs(row["p_fail"] - 1e-14) < 4 * row["p_fail_se"]
+    channel, codes = jq.Channel.from_rates((1e-5, 0, 0)), ["surface-3x1", "surface-5x1"]
+    (choice,) = jq.analysis.choose_codes(channel, 1e-12, codes=codes, decoder="matching")
+    assert choice.name == "surface-5x1" and abs(choice.p_fail - 1e-14) < 4 * choice.p_fail_se

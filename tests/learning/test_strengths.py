@@ -1,0 +1,40 @@
+import json
+
+import pytest
+import stim
+from devices import generated, learned, sample
+
+from jaxqec.analysis import circuit_p_fail
+
+
+def with_a_bad_gate(circuit, pair, p):
+    lines = str(circuit).split("\n")
+    for index, line in enumerate(lines):
+        targets = line.split()[1:]
+        if "DEPOLARIZE2" in line and pair in zip(targets[::2], targets[1::2], strict=True):
+            lines[index] += f"\nDEPOLARIZE2({p}) {' '.join(pair)}"
+    return stim.Circuit("\n".join(lines))
+
+
+@pytest.mark.slow
+def test_a_learned_circuit_has_the_device_s_rate_and_blames_its_bad_gate():
+    device = with_a_bad_gate(generated(distance=5, rounds=5, p=0.002), ("27", "26"), 0.03)
+    circuit = learned(sample(device, 100_000)[0], device.without_noise()).circuit()
+    ours, true = (circuit_p_fail(x, target_error=0.025) for x in (circuit, device))
+    assert ours.p_fail == pytest.approx(true.p_fail, rel=0.15)
+    assert next(x.name for x in ours.budget if x.by == "operation") == "two-qubit 26 27"
+
+
+def test_the_command_writes_the_user_s_circuit_with_new_strengths(cli, tmp_path):
+    prior, events, out = (tmp_path / x for x in ("prior.stim", "events.b8", "learned.stim"))
+    generated(p=0.002).to_file(prior)
+    data = sample(generated(p=0.006), 20_000)[0]
+    stim.write_shot_data_file(data=data, path=events, format="b8", num_detectors=data.shape[1])
+    row = json.loads(cli("learn", events, "--circuit", prior, "--out", out, "--json")[1])
+    circuit = stim.Circuit.from_file(out)
+    assert circuit.without_noise() == generated().without_noise() and "REPEAT" in str(circuit)
+    assert sample(circuit, 20_000)[0].mean() == pytest.approx(data.mean(), rel=0.03)
+    assert any("prior's proportions" in x for x in row["notes"])
+    generated().detector_error_model().to_file(model := tmp_path / "prior.dem")
+    status, _, err = cli("learn", events, "--dem", model, "--out", out)
+    assert status == 2 and "circuit" in err
