@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 _SECONDS_PER_LINE = 15
-_SECONDS_TO_FORECAST, _LONG = 5, 300
+_SECONDS_TO_FORECAST, _LONG = 5, 420
 
 
 @contextlib.contextmanager

@@ -1,6 +1,7 @@
 from .design import CodeChoice as CodeChoice
 from .design import Design as Design
 from .design import choose_codes as choose_codes
+from .design import design_circuits as design_circuits
 from .design import design_frames as design_frames
 from .design import design_memory as design_memory
 from .design import optimal_gain as optimal_gain

@@ -1,6 +1,7 @@
-"""Decompositions that suit correlated matching."""
+"""Decompositions of errors that suit the decoders."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from itertools import combinations
 from typing import Any
 
@@ -58,6 +59,39 @@ def with_likeliest_edges_first(model: Any) -> Any:
         if detectors and len(effects) > 1
     ]
     return stim.DetectorErrorModel("\n".join(leading)) + model if leading else model
+
+
+def in_halves(errors: Iterable[Symptom]) -> dict[Symptom, tuple[Symptom, ...]] | None:
+    """Return each error as parts that only one type of check sees; None without two such types.
+
+    Detectors are of one type if an error that is no sum of smaller ones fires them together.
+    """
+    from scipy.cluster.hierarchy import DisjointSet
+
+    errors = sorted(errors, key=lambda x: len(x[0]))
+    effects, types = dict(errors[::-1]), DisjointSet(x for fired, _ in errors for x in fired)
+
+    def split(error: Symptom) -> tuple[Symptom, ...] | None:
+        pieces = defaultdict(list)
+        for detector in error[0]:
+            pieces[types[detector]].append(detector)
+        if len(pieces) < 2:
+            return (error,)
+        parts, left = [], set(error[1])
+        for piece in map(tuple, pieces.values()):
+            if piece not in effects:
+                return None
+            parts.append((piece, effects[piece]))
+            left ^= set(effects[piece])
+        return None if left else tuple(parts)
+
+    for error in errors:
+        for detector in error[0][1:] if split(error) is None else ():
+            types.merge(error[0][0], detector)
+    if types.n_subsets != 2:
+        return None
+    found = {error: parts for error in errors if (parts := split(error))}
+    return found if len(found) == len(set(errors)) else None
 
 
 def _text(part: Symptom) -> str:

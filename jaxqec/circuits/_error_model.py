@@ -1,7 +1,7 @@
 """A detector error model as arrays, and back."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,15 @@ def flipped(targets: str, letter: str = "D") -> tuple[int, ...]:
 def symptom_of(targets: str) -> Symptom:
     """Return what an error with these targets flips."""
     return flipped(targets), flipped(targets, "L")
+
+
+def whole(parts: Iterable[Symptom]) -> Symptom:
+    """Return what these parts of an error flip together."""
+    fired: set[int] = set()
+    flips: set[int] = set()
+    for detectors, observables in parts:
+        fired, flips = fired ^ {*detectors}, flips ^ {*observables}
+    return tuple(sorted(fired)), tuple(sorted(flips))
 
 
 def membership(sets: list[tuple[int, ...]], width: int) -> Any:

@@ -79,7 +79,8 @@ def _with_noise_beside_its_gates(segments: list[Layer]) -> list[Layer]:
     return [*joined, early]
 
 
-def _is_check(step: Step) -> bool:
+def is_check(step: Step) -> bool:
+    """Tell whether a step measures a product of Paulis."""
     return measures(step) and not gate_of(step.name).is_single_qubit_gate
 
 
@@ -96,11 +97,11 @@ def _scheduled(segment: Layer) -> list[Layer]:
     for run in unfused([x for x in segment if x not in held_back]):
         first, rivals = run[0], [busy[x] for step in run for x in step.qubits if x in busy]
         if takes_time(first):
-            if not busy or not all(_is_check(x) and _is_check(first) for x in rivals):
+            if not busy or not all(is_check(x) and is_check(first) for x in rivals):
                 layers, busy = [*layers, []], {}
             busy |= {qubit: step for step in run for qubit in step.qubits}
             layer_of_pair |= {frozenset(x.qubits): layers[-1] for x in run if len(x.qubits) == 2}
-        elif len(first.qubits) == 1 and any(map(_is_check, rivals)):
+        elif len(first.qubits) == 1 and any(map(is_check, rivals)):
             layers, busy = [*layers, []], {}
         for step in run:
             # The gates of several layers may stand in one instruction, with their noise after it.
@@ -121,9 +122,8 @@ def _flips_before_readouts(segment: Layer) -> dict[Step, Step]:
     return found
 
 
-def operations_of(layers: list[Layer]) -> dict[Step, Operation]:
-    """Return the operation of each noisy step. A user's tag names its kind."""
-    found = {}
+def owned_noise(layers: list[Layer]) -> Iterator[tuple[Step, Step | None, bool]]:
+    """Yield each noisy step, what its layer does to its qubits, and whether that came first."""
     for layer in layers:
         owners = {x: step for step in layer[::-1] if takes_time(step) for x in step.qubits}
         done = set()
@@ -134,9 +134,16 @@ def operations_of(layers: list[Layer]) -> dict[Step, Operation]:
             if step.is_noisy:
                 of_qubits = {owners.get(x) for x in step.qubits}
                 owner = of_qubits.pop() if len(of_qubits) == 1 else None
-                kind, qubits = _kind(step, owner, owner in done)
-                own = (_unescaped(step.tag), step.qubits) if step.tag else (kind, qubits)
-                found[step] = Operation(own[0], tuple(sorted(own[1])))
+                yield step, owner, owner in done
+
+
+def operations_of(layers: list[Layer]) -> dict[Step, Operation]:
+    """Return the operation of each noisy step. A user's tag names its kind."""
+    found = {}
+    for step, owner, is_after in owned_noise(layers):
+        own = (_unescaped(step.tag), step.qubits)
+        kind, qubits = own if step.tag else _kind(step, owner, is_after)
+        found[step] = Operation(kind, tuple(sorted(qubits)))
     return found
 
 

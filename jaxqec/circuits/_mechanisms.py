@@ -1,9 +1,11 @@
-"""A memory experiment's error mechanisms, one type of check at a time."""
+"""Error mechanisms, one type of check at a time."""
 
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxqec.circuits._decomposition import in_halves
 from jaxqec.circuits._error_model import ErrorModel, flip_probability, membership
 from jaxqec.circuits._memory import Memory
 
@@ -52,11 +54,35 @@ def halves(memory: Memory) -> list[Half]:
     return found
 
 
-def as_one_half(model: ErrorModel) -> Half:
-    """Return all of a model's mechanisms, each with the observables that it likeliest flips."""
+def model_halves(model: ErrorModel, may_split: bool) -> list[Half]:
+    """Return a model whole, or those of its halves that bear on an observable.
+
+    Each mechanism has the observables that it likeliest flips, and each half has a row for all.
+    """
     from scipy import sparse
 
-    effects = membership([max(x, key=x.__getitem__) for x in model.effects], model.observables)
-    flips, effects = (sparse.csr_matrix(x.T, dtype=np.uint8) for x in (model.flips, effects))
-    used = np.flatnonzero(flips.getnnz(axis=1))
-    return Half(used, flips[used], effects, flip_probability(model.attenuations))
+    likeliest = (max(x, key=x.__getitem__) for x in model.effects)
+    errors = list(zip(model.mechanisms, likeliest, strict=True))
+    parts = in_halves(errors) if may_split else None
+    totals: dict[tuple, float] = defaultdict(float)
+    for error, own in zip(errors, model.attenuations.tolist(), strict=True):
+        for part in parts[error] if parts else [error]:
+            totals[part] += own
+    flips, effects = (
+        sparse.csc_matrix(membership([x[side] for x in totals], width).T, dtype=np.uint8)
+        for side, width in enumerate((model.detectors, model.observables))
+    )
+    chances, found = flip_probability(list(totals.values())), []
+    for own in components(flips) if parts else [np.arange(len(totals))]:
+        used = np.flatnonzero(flips[:, own].getnnz(axis=1))
+        found.append(Half(used, flips[:, own].tocsr()[used], effects[:, own].tocsr(), chances[own]))
+    return [x for x in found if x.effects.nnz] or found[:1]
+
+
+def components(flips: Any) -> list[np.ndarray]:
+    """Return the columns of a sparse matrix, in groups that share no row."""
+    from scipy import sparse
+
+    links = sparse.block_array([[None, flips.T], [flips, None]])
+    labels = sparse.csgraph.connected_components(links)[1][: flips.shape[1]]
+    return [np.flatnonzero(labels == x) for x in np.unique(labels)]

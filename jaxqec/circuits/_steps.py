@@ -3,9 +3,9 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from itertools import groupby
+from itertools import chain, groupby, zip_longest
 from typing import Any, NamedTuple
 
 _INSTRUCTION = re.compile(r"(\w+)(?:\[(.*?)\])?(?:\(.*?\))? ?(.*)")
@@ -88,6 +88,13 @@ class Repeat(NamedTuple):
 Steps = list[Step | Repeat]
 
 
+class Place(NamedTuple):
+    """Just before or just after a step."""
+
+    step: Step
+    is_after: bool
+
+
 def steps_of(circuit: Any, split: bool = True) -> Steps:
     """Return a `stim.Circuit`'s steps; without `split`, one for each instruction."""
     import stim
@@ -124,6 +131,41 @@ def each_step(steps: Steps) -> Iterator[Step]:
     """Yield each step once, also those inside REPEAT blocks."""
     for step in steps:
         yield from each_step(step.body) if isinstance(step, Repeat) else [step]
+
+
+def unrolled(steps: Steps, most: float = math.inf) -> Iterator[Step | None]:
+    """Yield the steps in the order of time, and None at each end of a pass through a block."""
+    for step in steps:
+        if isinstance(step, Step):
+            yield step
+            continue
+        for _ in range(int(min(step.times, most))):
+            yield from [None, *unrolled(step.body, most)]
+        yield None
+
+
+def with_inserted(
+    steps: Steps, new: Mapping[Place, list[list[Step]]], dropped: Container[Step] = ()
+) -> Steps:
+    """Return the steps with more beside some, in stages. Instructions stay whole where they can."""
+    found: Steps = []
+    for is_block, alike in groupby(steps, lambda x: isinstance(x, Repeat)):
+        own: list[Any] = list(alike)
+        if is_block:
+            found += [x._replace(body=with_inserted(x.body, new, dropped)) for x in own]
+            continue
+        runs: list[list[Step]] = []
+        for run in unfused(own):
+            runs.append(runs.pop() + run if runs and run[0].name.startswith("ELSE_") else run)
+        for run in runs:
+            before, after = ([new.get(Place(x, side), []) for x in run] for side in (False, True))
+            found += [*_by_stage(before), *(x for x in run if x not in dropped), *_by_stage(after)]
+    return found
+
+
+def _by_stage(insertions: list[list[list[Step]]]) -> Iterator[Step]:
+    for stage in zip_longest(*insertions, fillvalue=[]):
+        yield from sorted(chain(*stage), key=lambda x: (x.name, x.qubits))
 
 
 def _lines(steps: Steps, change: Callable[[Step], Iterable[Step]]) -> Iterator[str]:

@@ -55,6 +55,14 @@ def add_memory(add: Any) -> None:
     add("--seed", "of the random draws (default: 0)", type=count)
 
 
+def add_turn_error(add: Any) -> None:
+    add(
+        "--turn-error P",
+        "of each gate that turns a wait (default: the circuits' median one-qubit gate error)",
+        type=float,
+    )
+
+
 def add_eccentricities(add: Any) -> None:
     add(
         "--eccentricities A B C",

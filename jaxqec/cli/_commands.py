@@ -12,7 +12,7 @@ PURPOSES = {
     "run": "run trials; with no flags, the paper's main experiment",
     "report": "summarise and merge stored runs",
     "pfail": "give the failure rate of a Stim circuit or a code, and what is to blame",
-    "design": "find the frames that minimise the failure rate",
+    "design": "turn the qubits of Stim circuits or of a code, so that they fail least",
     "choose": "list the codes that meet a target failure rate",
     "code": "describe a code",
     "track": "estimate the channel from a record of syndromes",

@@ -4,19 +4,21 @@ from __future__ import annotations
 
 import textwrap
 from argparse import Namespace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxqec as jq
-from jaxqec import analysis
+from jaxqec import analysis, io
 from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity
-from jaxqec.cli._arguments import add_code, add_known_noise
-from jaxqec.cli._noise import channel_from
+from jaxqec.cli._arguments import add_code, add_known_noise, add_turn_error
+from jaxqec.cli._noise import channel_from, refuse_ignored
 from jaxqec.cli._shared import (
-    FIGURE_FORMATS,
+    CODE_FLAGS,
     MEMORY_FLAGS,
     SAMPLING_FLAGS,
     check_output,
+    check_plot_beside_out,
     code_from,
     given,
     is_sampled,
@@ -27,7 +29,8 @@ from jaxqec.cli._shared import (
     save_figure,
 )
 
-EXAMPLE = "--code surface-5x5 --decoder matching --calibration chip.csv --cycle-time 2e-6"
+EXAMPLE = "memory_x.stim memory_z.stim --out turned"
+_NOISE_FLAGS = ("p", "eccentricities", "calibration", "cycle_time", "qubits")
 
 
 class _Report(NamedTuple):
@@ -39,6 +42,9 @@ class _Report(NamedTuple):
 
 
 def add_flags(add: Any) -> None:
+    add("circuits CIRCUIT", "one device's noisy Stim circuits, in place of a code", nargs="*")
+    add("--out DIR", "write the turned circuits here, under their own names")
+    add_turn_error(add)
     add_code(add)
     add_known_noise(add)
     add("--cliffords", "only permute the axes, and name each qubit's gate", action="store_true")
@@ -47,6 +53,70 @@ def add_flags(add: Any) -> None:
 
 
 def design(arguments: Namespace) -> None:
+    has_files = bool(arguments.circuits)
+    refuse_ignored(
+        arguments,
+        dict.fromkeys((*CODE_FLAGS, *MEMORY_FLAGS, "circuit"), (not has_files, "a code"))
+        | dict.fromkeys(("out", "turn_error"), (has_files, "Stim circuits")),
+    )
+    check_plot_beside_out(arguments)
+    (_of_circuits if has_files else _of_code)(arguments)
+
+
+def _of_circuits(arguments: Namespace) -> None:
+    from jaxqec.circuits import circuit_text, long_waiters, turnables
+
+    outputs = _outputs(arguments.circuits, arguments.out)
+    circuits = turnables([io.read_circuit(x, "a design needs one") for x in arguments.circuits])
+    has_noise = given(arguments, *_NOISE_FLAGS)
+    channel, notes = (
+        channel_from(arguments, len(long_waiters(circuits))) if has_noise else (None, [])
+    )
+    options = given(arguments, "turn_error", "decoder", *SAMPLING_FLAGS)
+    best = analysis.design_circuits(circuits, channel, progress=True, **options)
+    for path, circuit in zip(outputs, best.circuits, strict=False):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with atomic_write(path, "w") as file:
+            file.write(circuit_text(circuit))
+    row, lines, of_rates = _rates(best)
+    notes += best.notes + of_rates
+    if arguments.json:
+        row |= {x: getattr(best, x) for x in ("decoder", "turn_error", "qubits")}
+        print_json({"files": arguments.circuits} | row | _turns(best.frames) | {"notes": notes})
+    else:
+        names = " + ".join(arguments.circuits)
+        title = f"{names}, {best.decoder} decoder, turn error {best.turn_error:g}"
+        print_table(title, lines | _gate_lines(best.gates, best.qubits), notes)
+    if arguments.plot:
+        from jaxqec import plot
+
+        save_figure(plot.frames(best), arguments.plot)
+
+
+def _outputs(circuits: list[str], out: str | None) -> list[Path]:
+    """Return the turned circuits' paths, or refuse them before any work."""
+    paths = [Path(out, Path(x).name.removesuffix(".gz")) for x in circuits] if out else []
+    if len(set(paths)) < len(paths):
+        raise ValueError("two circuits have the same name, so --out cannot hold both")
+    for path in paths:
+        if any(path.resolve() == Path(x).resolve() for x in circuits):
+            raise ValueError(f"--out would overwrite the circuit {path}")
+        nearest = next(x for x in path.absolute().parents if x.exists())
+        check_output(str(path if path.parent.exists() else nearest / "new"))
+    return paths
+
+
+def _turns(frames: Any) -> dict[str, Any]:
+    import numpy as np
+
+    from jaxqec.geometry import gate_names
+
+    unitaries = jq.unitary(frames)
+    parts = np.stack([unitaries.real, unitaries.imag], axis=-1)
+    return {"frames": frames, "unitaries": parts, "gates": gate_names(frames)}
+
+
+def _of_code(arguments: Namespace) -> None:
     import numpy as np
 
     from jaxqec.circuits import Memory
@@ -56,7 +126,6 @@ def design(arguments: Namespace) -> None:
     if not sampled and arguments.decoder != "counting":
         raise ValueError(f"design works for counting, matching and bposd, not {arguments.decoder}")
     check_output(arguments.circuit)
-    check_output(arguments.plot, FIGURE_FORMATS)
     code = code_from(arguments, needs_distances=not sampled)
     channel, notes = channel_from(arguments, code.n)
     memory_options = given(arguments, *MEMORY_FLAGS)
@@ -67,9 +136,8 @@ def design(arguments: Namespace) -> None:
     gates, unitaries = gate_names(frames), jq.unitary(frames)
 
     if arguments.json:
-        parts = np.stack([unitaries.real, unitaries.imag], axis=-1)
         about = {"code": str(code), "decoder": arguments.decoder}
-        turns = {"frames": frames, "unitaries": parts, "gates": gates, "notes": notes}
+        turns = {"qubits": list(range(len(frames))), **_turns(frames), "notes": notes}
         print_json(about | report.row | turns)
     elif gates and (sampled or arguments.cliffords):
         print_table(report.title, report.lines | _gate_lines(gates), notes)
@@ -101,7 +169,7 @@ def _for_counting(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _
         raise ValueError("the best p_fail is below 1e-300, the limit; use a larger p")
     gain, unrotated = best.p_fail_unrotated / best.p_fail, best.p_fail_unrotated
     row: dict[str, Any] = {"p_fail": best.p_fail, "p_fail_unrotated": unrotated, "gain": gain}
-    row |= {"p_fail_se": 0.0, "p_fail_unrotated_se": 0.0}
+    row |= {"p_fail_se": 0.0, "p_fail_unrotated_se": 0.0, "gain_se": 0.0}
     lines = {"p_fail": f"{best.p_fail:.6e}", "unrotated": f"{unrotated:.6e}", "gain": f"{gain:.4g}"}
     frames = np.reshape(best.frames, (-1, 3, 3))
     return _Report(frames, f"{code}, by the counting rule", row, lines, [])
@@ -113,31 +181,38 @@ def _for_memory(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Re
     options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS, "decoder", "cliffords")
     best = analysis.design_memory(code, channel, progress=True, **options)
     flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
+    row, lines, notes = _rates(best)
+    if not best.designed:
+        notes.append("no shots were taken, so the bound alone chose these frames")
+    title = f"{code}, {arguments.decoder} decoder, rounds {rounds}, readout error {flip:g}"
+    return _Report(
+        best.frames, title, row | {"readout_error": flip, "rounds": rounds}, lines, notes
+    )
+
+
+def _rates(best: Any) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
+    """Return the JSON keys, the lines and the notes of a design's sampled rates."""
+    from jaxqec.analysis.design import gain_of
+
     rates = {"p_fail": best.designed, "unrotated": best.unrotated, "XZZX": best.xzzx}
-    row: dict[str, Any] = {"readout_error": flip, "rounds": rounds, "gain": None}
-    for name, rate in zip(
+    gain, error = gain_of(best.unrotated, best.designed)
+    row = {"gain": gain, "gain_se": error, "shots": best.designed.shots if best.designed else 0}
+    for key, rate in zip(
         ("p_fail", "p_fail_unrotated", "p_fail_xzzx"), rates.values(), strict=True
     ):
-        row |= rate_keys(name, rate)
+        row |= rate_keys(key, rate)
     lines: dict[str, Any] = {name: rate for name, rate in rates.items() if rate}
     notes = [f"{name}: {note}" for name, rate in lines.items() for note in rate.notes]
-    row["shots"] = best.designed.shots if best.designed else 0
-    if not (best.designed and best.unrotated):
-        notes.append("no shots were taken, so the bound alone chose these frames")
-    elif best.designed.interval[0] and best.unrotated.interval[0]:
-        row["gain"] = best.unrotated.p_fail / best.designed.p_fail
-        lines["gain"] = f"{row['gain']:.3g}"
-    title = f"{code}, {arguments.decoder} decoder, rounds {rounds}, readout error {flip:g}"
-    return _Report(best.frames, title, row, lines, notes)
+    return row, lines | ({"gain": f"{gain:.3g} ± {error:.2g}"} if gain else {}), notes
 
 
-def _gate_lines(gates: list[str]) -> dict[str, str]:
-    """Return the qubits of each gate, by their places in the code."""
-    qubits = {
-        name: [str(q) for q, gate in enumerate(gates) if gate == name]
+def _gate_lines(gates: list[str], qubits: list[int] | None = None) -> dict[str, str]:
+    """Return the qubits of each gate; by default, by their places in the code."""
+    pairs = list(zip(qubits or range(len(gates)), gates, strict=True))
+    return {
+        f"gate {name}": textwrap.fill(" ".join(str(q) for q, gate in pairs if gate == name), 78)
         for name in sorted(set(gates))
     }
-    return {f"gate {name}": textwrap.fill(" ".join(x), 78) for name, x in qubits.items()}
 
 
 def _write_circuit(path: str, memory: Any, gates: list[str] | None) -> None:

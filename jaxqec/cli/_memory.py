@@ -11,7 +11,7 @@ from jaxqec.cli._arguments import add_chip, add_code, add_noise, add_rounds, add
 from jaxqec.cli._cluster import cluster
 from jaxqec.cli._noise import check_noise_flags, chip_from, noise_from
 from jaxqec.cli._parsing import count
-from jaxqec.cli._shared import MEMORY_FLAGS, check_plot_beside_runs, code_from, given, print_json
+from jaxqec.cli._shared import MEMORY_FLAGS, check_plot_beside_out, code_from, given, print_json
 from jaxqec.cli._summaries import plot_results
 
 EXAMPLE = "--code surface-5x5 --per-qubit --eccentricities 0.98 0.01 0.01 --plot curves.png"
@@ -33,7 +33,7 @@ def add_flags(add: Any) -> None:
 def memory(arguments: Namespace) -> None:
     from jaxqec.memory import make_memory_problem
 
-    check_plot_beside_runs(arguments)
+    check_plot_beside_out(arguments)
     code = code_from(arguments, needs_distances=False, default="surface-5x5")
     noises, notes = _noises(arguments, code.n)
     options = given(arguments, *MEMORY_FLAGS, "decoder", "shots", "block", "cliffords")

@@ -11,7 +11,7 @@ from jaxqec.cli._arguments import add_code, add_noise, add_trials
 from jaxqec.cli._cluster import cluster
 from jaxqec.cli._noise import build, check_noise_flags, noise_from, refuse_ignored, takes
 from jaxqec.cli._parsing import count
-from jaxqec.cli._shared import check_plot_beside_runs, code_from
+from jaxqec.cli._shared import check_plot_beside_out, code_from
 from jaxqec.cli._summaries import conclude, plot_results
 
 if TYPE_CHECKING:
@@ -114,7 +114,7 @@ def _check_flags(arguments: Namespace) -> None:
     }
     refuse_ignored(arguments, applies)
     check_noise_flags(arguments)
-    check_plot_beside_runs(arguments)
+    check_plot_beside_out(arguments)
 
 
 def _estimator_class(noise: jq.Noise, name: str) -> type:

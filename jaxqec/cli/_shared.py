@@ -137,7 +137,7 @@ def check_distinct(arguments: Namespace, inputs: Sequence[str], outputs: Sequenc
             raise ValueError(f"--{second} would overwrite the file given as {first}")
 
 
-def check_plot_beside_runs(arguments: Namespace) -> None:
+def check_plot_beside_out(arguments: Namespace) -> None:
     """Check `--plot`, which may lie in the directory that `--out` will make."""
     in_out = arguments.plot and arguments.out and Path(arguments.plot).parent == Path(arguments.out)
     check_output(arguments.plot, FIGURE_FORMATS, folder_will_exist=bool(in_out))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import ErrorModel, Half, Memory, as_one_half, halves
+from jaxqec.circuits import ErrorModel, Half, Memory, halves, model_halves
 from jaxqec.decoders._interface import Decoder
 
 _ITERATIONS = 30
@@ -16,6 +16,8 @@ _ORDER = 7
 # ldpc's combination sweep stores the square of this in bytes. A larger model gets its exhaustive
 # search of the `_ORDER` likeliest columns, which stores 128 rows.
 _MOST_COLUMNS_TO_SWEEP = 20_000
+_MOST_COLUMNS_TOGETHER = 5000  # A larger model's X and Z flips are decoded apart, if it has such.
+_USUAL_DEGREE = 60
 
 
 class BpOsd(Decoder):
@@ -31,18 +33,25 @@ class BpOsd(Decoder):
             )
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
-        return _side_by_side(halves(memory), memory.detectors)
+        return _side_by_side(halves(memory), memory.detectors, np.hstack)
 
     def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
-        return _side_by_side([as_one_half(ErrorModel(model))], model.num_detectors)
+        errors = ErrorModel(model)
+        parts = model_halves(errors, len(errors.mechanisms) > _MOST_COLUMNS_TOGETHER)
+        return _side_by_side(parts, model.num_detectors, np.bitwise_xor.reduce)
+
+    def cost_on(self, model: ErrorModel) -> float:
+        return self.cost * max(model.flips.nnz / max(model.detectors, 1) / _USUAL_DEGREE, 1)
 
 
-def _side_by_side(parts: list[Half], detectors: int) -> Callable[[np.ndarray], np.ndarray]:
+def _side_by_side(
+    parts: list[Half], detectors: int, join: Callable
+) -> Callable[[np.ndarray], np.ndarray]:
     decoders = [_half_decoder(half) for half in parts]
 
     def decode(packed: np.ndarray) -> np.ndarray:
         events = np.unpackbits(packed, axis=1, count=detectors, bitorder="little")
-        return np.packbits(np.hstack([x(events) for x in decoders]), axis=1, bitorder="little")
+        return np.packbits(join([x(events) for x in decoders]), axis=1, bitorder="little")
 
     return decode
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from jaxqec._support import parts
-from jaxqec.circuits import Memory
+from jaxqec.circuits import ErrorModel, Memory
 from jaxqec.codes import Code, with_own_checks
 
 if TYPE_CHECKING:
@@ -33,6 +33,10 @@ class Decoder:
     def name(self) -> str:
         """The name on the command line and in stored runs."""
         return parts.name_of(self) or type(self).__name__
+
+    def cost_on(self, model: ErrorModel) -> float:
+        """Return `cost` for a circuit's model, which is denser than a memory experiment's."""
+        return self.cost
 
     def check_installed(self) -> None:
         """Refuse to go on without a package that this decoder needs."""

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxqec.analysis.sampled import CircuitRate, Share, rates_by_scale
-from jaxqec.plot._places import MOST_LABELS, qubit_places
+from jaxqec.plot._places import MOST_LABELS, disc_size, qubit_places
 from jaxqec.plot._style import COLOURS, GREY, as_text
 
 _MOST_BARS, _LONGEST_NAME = 12, 24
@@ -50,8 +50,8 @@ def _draw_qubits(ax: Axes, circuit: Any, shares: list[Share]) -> None:
     if not shares:
         return
     qubits, values = [int(x.name) for x in shares], np.array([x.share for x in shares])
-    places, size = qubit_places(circuit, qubits)
-    top = max(values.max(), 1e-9)
+    places, spacing = qubit_places(circuit, qubits)
+    top, size = max(values.max(), 1e-9), disc_size(places, spacing)
     style: dict[str, Any] = {"cmap": "YlOrRd", "vmin": 0, "vmax": top, "edgecolors": GREY}
     discs = ax.scatter(places[:, 0], places[:, 1], s=size**2, c=values, lw=0.4, **style)
     ax.figure.colorbar(discs, ax=ax, label=_SHARE)

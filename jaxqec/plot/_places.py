@@ -15,7 +15,7 @@ def in_rows(count: int) -> np.ndarray:
 
 
 def qubit_places(circuit: Any, qubits: list[int]) -> tuple[np.ndarray, float]:
-    """Return the qubits' coordinates, or rows if those say too little, and the size of a disc."""
+    """Return the qubits' coordinates, or rows if those say too little, and their usual spacing."""
     from scipy.spatial import KDTree
 
     given = circuit.get_final_qubit_coordinates()
@@ -23,4 +23,9 @@ def qubit_places(circuit: Any, qubits: list[int]) -> tuple[np.ndarray, float]:
     is_clear = len(set(found)) == len(qubits)
     places = np.array(found) if is_clear else in_rows(len(qubits))[np.argsort(np.argsort(qubits))]
     nearest = np.median(KDTree(places).query(places, 2)[0][:, 1]) if len(qubits) > 1 else 1
-    return places, min(0.9 * _WIDTH * nearest / (np.ptp(places, axis=0).max() + nearest), _LARGEST)
+    return places, float(nearest)
+
+
+def disc_size(places: np.ndarray, spacing: float) -> float:
+    """Return a diameter in points at which discs do not touch."""
+    return min(0.9 * _WIDTH * spacing / (np.ptp(places, axis=0).max() + spacing), _LARGEST)

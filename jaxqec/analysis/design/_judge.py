@@ -4,7 +4,16 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from jaxqec.analysis.sampled import Estimation, Experiment, Limits, Pool, SampledRate, summed
+from jaxqec.analysis.sampled import (
+    CircuitRate,
+    Estimation,
+    Experiment,
+    Limits,
+    Pool,
+    SampledRate,
+    summed,
+    with_budget,
+)
 from jaxqec.circuits import Memory, Noisy
 from jaxqec.decoders import Decoder
 
@@ -23,6 +32,14 @@ def limits_of(experiment: Experiment, method: Any, shots: Any, target_error: Any
     return None
 
 
+def gain_of(before: SampledRate | None, after: SampledRate | None) -> tuple[Any, Any]:
+    """Return their ratio and its standard error; None for each, unless both had failures."""
+    if not (before and after and before.interval[0] and after.interval[0]):
+        return None, None
+    gain, errors = before.p_fail / after.p_fail, (x.p_fail_se / x.p_fail for x in (before, after))
+    return gain, 0.0 if before == after else gain * math.hypot(*errors)
+
+
 class Judge:
     """Estimates candidates' rates, each time with new draws."""
 
@@ -32,17 +49,20 @@ class Judge:
         self._pool, self._decoder, self._limits = pool, decoder, limits
         self._seed, self._progress, self._samples = seed, progress, 0
 
-    def estimation(self, source: Any, label: str, limits: Limits | None = None) -> Estimation:
-        """Return one that has not run yet."""
+    def _estimation(self, source: Any, label: str, limits: Limits | None = None) -> Estimation:
         self._samples += 1
         seed, shown = [self._seed, self._samples], label if self._progress else None
         return Estimation(Experiment(source, self._decoder), limits or self._limits, seed, shown)
 
     def rate(self, sources: Sources, label: str, limits: Limits | None = None) -> SampledRate:
         """Return the sum of their rates."""
-        return summed([self.estimation(x, label, limits).run(self._pool) for x in sources])
+        return summed([self._estimation(x, label, limits).run(self._pool) for x in sources])
 
-    def best(self, candidates: Sequence[Sources], log_bounds: Sequence[float]) -> int:
+    def budgets(self, sources: Sequence[Noisy], label: str) -> list[CircuitRate]:
+        """Return each one's rate, with its budget."""
+        return [with_budget(self._estimation(x, label), self._pool) for x in sources]
+
+    def best(self, candidates: Sequence[Sources], log_bounds: Any) -> int:
         """Return the place of the one that fails least, by its bound and its rate together."""
         first, *others = sorted(range(len(candidates)), key=lambda x: round(log_bounds[x], 6))
         if not others:

@@ -6,7 +6,7 @@ start on a convex curve, with one minimum, which is bent into the concave one as
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -44,28 +44,11 @@ _RELISTINGS = 3
 _SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
 
 
-@functools.partial(jax.jit, static_argnames="sampled")
-def _descend(
-    logicals: Logicals, choices: Array, waiting: Array, start: Array, sampled: int
-) -> Array:
-    """Return logits of swapping, shape (n, starts), for log-weights of shape (2, n, starts).
-
-    A step sums `sampled` of a graph's columns, at random, if it has more.
-    """
+def annealed(loss: Callable[[Array, Array, Array], Array], start: Array) -> Array:
+    """Descend `loss(logits, power, key)` as the power rises. The last axis is for the starts."""
     import optax  # Slow to import.
 
     optimiser = optax.adam(_LEARNING_RATE)
-
-    def some(each: Walks | Listed, key: Array) -> Walks | Listed:
-        if isinstance(each, Listed) or len(each.columns) <= sampled:
-            return each
-        chosen = (uniforms(key, (sampled,)) * len(each.columns)).astype(jnp.int32)
-        return each._replace(columns=each.columns[chosen])
-
-    def loss(logits: Array, power: Array, key: Array) -> Array:
-        swapped, powers = jax.nn.sigmoid(logits)[None], jnp.exp(power * choices)
-        weights = jnp.log((1 - swapped) * powers + swapped * powers[::-1]) / power
-        return log_bound(tuple(some(x, key) for x in logicals), weights, waiting).sum()
 
     def step(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
         (logits, state), (index, power) = carry, inputs
@@ -74,12 +57,43 @@ def _descend(
         return (jnp.clip(logits + change, -4, 4), state), None
 
     # From the convex curve all starts find one pattern, so some begin nearer to the straight one.
-    firsts = jnp.asarray(np.resize(_FIRST_POWERS, (1, 1, start.shape[1])), start.dtype)
+    firsts = jnp.asarray(np.resize(_FIRST_POWERS, (1, 1, start.shape[-1])), start.dtype)
     schedule = (
         jnp.arange(_STEPS),
         jnp.linspace(firsts, jnp.full_like(firsts, _LAST_POWER), _STEPS),
     )
     return jax.lax.scan(step, (start, optimiser.init(start)), schedule)[0][0]
+
+
+def some_columns(each: Walks | Listed, key: Array, sampled: int) -> Walks | Listed:
+    """Return a graph with so many of its columns, at random, if it has more."""
+    if isinstance(each, Listed) or len(each.columns) <= sampled:
+        return each
+    chosen = (uniforms(key, (sampled,)) * len(each.columns)).astype(jnp.int32)
+    return each._replace(columns=each.columns[chosen])
+
+
+def effort(logicals: Sequence[Walks | Listed], starts: int = 0) -> tuple[int, int]:
+    """Return the starts, if not given, and the columns for a step, that the sums' size allows."""
+    work = max(sum(each.work for each in logicals), 1)
+    columns = max((len(getattr(each, "columns", [0])) for each in logicals), default=1)
+    starts = starts or int(np.clip(_WORK // work // 2 * 2, _FEWEST_STARTS, _MOST_STARTS))
+    return starts, max(int(columns * min(_WORK / work / starts, 1)), _FEWEST_COLUMNS)
+
+
+@functools.partial(jax.jit, static_argnames="sampled")
+def _descend(
+    logicals: Logicals, choices: Array, waiting: Array, start: Array, sampled: int
+) -> Array:
+    """Return logits of swapping, shape (n, starts), for log-weights of shape (2, n, starts)."""
+
+    def loss(logits: Array, power: Array, key: Array) -> Array:
+        swapped, powers = jax.nn.sigmoid(logits)[None], jnp.exp(power * choices)
+        weights = jnp.log((1 - swapped) * powers + swapped * powers[::-1]) / power
+        some = tuple(some_columns(x, key, sampled) for x in logicals)
+        return log_bound(some, weights, waiting).sum()
+
+    return annealed(loss, start)
 
 
 def pattern_frames(matrices: np.ndarray, swapped: np.ndarray, cliffords: bool) -> np.ndarray:
@@ -115,11 +129,8 @@ def search_patterns(
     runs on one core; by default all the cores share as many as the code's size allows.
     """
     logicals, choices = logical_errors(code), floored_log_weights(rates)
-    work, rng = sum(each.work for each in logicals), np.random.default_rng(seed)
-    columns = max(len(getattr(each, "columns", [0])) for each in logicals)
-    parts = 1 if starts else 2
-    starts = starts or int(np.clip(_WORK // work // 2 * 2, _FEWEST_STARTS, _MOST_STARTS))
-    sampled = max(int(columns * min(_WORK / work / starts, 1)), _FEWEST_COLUMNS)
+    parts, rng = 1 if starts else 2, np.random.default_rng(seed)
+    starts, sampled = effort(logicals, starts)
     # Near threshold the sum is ruled by long walks that overlap. Some starts discount those.
     discounted = choices[..., None] - np.linspace(0, 1, starts)[None, None]
 
@@ -135,7 +146,7 @@ def search_patterns(
         found.append(np.hstack(ends).T > 0)
         weights = pattern_weights(choices, found[-1])
         logicals = tuple(
-            _relisted(each, half, part, code, rng) if isinstance(each, Listed) else each
+            relisted(each, half, part, rng)
             for each, half, part in zip(logicals, code_halves(code), weights, strict=True)
         )
     return distinct_rows(np.concatenate(found)), logicals
@@ -152,13 +163,15 @@ def best_pattern(on_x: Memory, seed: Sequence[int], rival: np.ndarray) -> np.nda
     return patterns[np.argmin(log_bounds(logicals, weights, waiting).round(6))]
 
 
-def _relisted(
-    listed: Listed, half: tuple, weights: np.ndarray, code: Code, rng: np.random.Generator
-) -> Listed:
+def relisted(
+    listed: Walks | Listed, half: tuple, weights: np.ndarray, rng: np.random.Generator
+) -> Walks | Listed:
     """A pattern can exploit the gaps in a list, so add the errors that are likely under it."""
+    if isinstance(listed, Walks):
+        return listed
     costs = 0.05 - weights.T[:: max(weights.shape[1] // 8, 1)]
     likely = light_logicals(
-        half[0], half[1], costs, most_listed(code) // 32, int(rng.integers(2**32))
+        half[0], half[1], costs, most_listed(len(weights)) // 32, int(rng.integers(2**32))
     )
     errors = distinct_rows(np.concatenate([listed.errors, likely]))
     # Keep the list's length, so that the descent is compiled once. An error stays if it is likely

@@ -55,16 +55,16 @@ def code_halves(code: Code) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
     return (code.hz, code.logicals[1]), (code.hx, code.logicals[0])
 
 
-def most_listed(code: Code) -> int:
+def most_listed(qubits: int) -> int:
     """Return how many logical errors of one type are worth listing."""
-    return min(_LISTED_ENTRIES // code.n, 10_000)
+    return min(_LISTED_ENTRIES // qubits, 10_000)
 
 
 @functools.lru_cache(maxsize=8)
 def logical_errors(code: Code) -> Logicals:
     """Return the logical X errors and the logical Z errors, in a form that can be summed."""
     return tuple(
-        Walks.of(graph) if graph else Listed(light_logicals(*half, count=most_listed(code)))
+        Walks.of(graph) if graph else Listed(light_logicals(*half, count=most_listed(code.n)))
         for half in code_halves(code)
         for graph in [check_graph(*half)]
     )

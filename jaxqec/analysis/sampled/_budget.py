@@ -109,7 +109,9 @@ def _blamed(rate: SampledRate, estimation: Estimation, faults: tuple | None) -> 
     experiment, notes = estimation.experiment, list(rate.notes)
     noisy, means = experiment.source, experiment.referee.faults.means
     assert isinstance(noisy, Noisy)
-    found = vars(rate) | dict.fromkeys(("slope", "slope_se", "gradient", "gradient_se"))
+    found: dict[str, Any] = vars(rate) | dict.fromkeys(
+        ("slope", "slope_se", "gradient", "gradient_se")
+    )
     found["notes"] = notes
     budget: list[Share] = []
     if faults is None:

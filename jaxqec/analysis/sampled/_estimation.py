@@ -30,6 +30,7 @@ _MOST_SHOTS_FOR_A_TARGET = 10**9
 _DEFAULT_ERROR = 0.05
 _DEFAULT_DETECTORS = 10**9  # Over all shots: about half a minute of matching, on one core.
 _DEFAULT_WORK = 6e7  # Of splitting, in faults decoded: about six minutes of matching, on one core.
+_DEAR_SHOT = 1e5  # In detectors. Past this, the shortest splitting takes hours.
 _DETECTORS_PER_BATCH, _FIRST_BATCH = 2**22, 64
 _PILOT_SHOTS, _PILOT_FAILURES = 200_000, 8  # Below this rate, splitting is the cheaper.
 _POPULATIONS_FOR_A_TARGET, _FEWEST_POPULATIONS = 24, 8
@@ -53,7 +54,10 @@ class Limits(NamedTuple):
         """Check a user's values, and fill in the defaults."""
         method = checks.one_of("method", method, METHODS)
         if shots is None and target_error is None:
-            affordable = int(float(f"{_DEFAULT_DETECTORS / experiment.shot_cost:.1g}"))
+            is_dear = method == "auto" and experiment.shot_cost > _DEAR_SHOT
+            detectors = _DEFAULT_DETECTORS * (10 if is_dear else 1)
+            affordable = int(float(f"{detectors / experiment.shot_cost:.1g}"))
+            method = "shots" if is_dear else method
             return Limits(method, max(affordable, 100), _DEFAULT_ERROR, _DEFAULT_WORK)
         return Limits(
             "shots" if method == "auto" and shots is not None else method,
@@ -167,8 +171,8 @@ class Estimation:
 
     def _batches(self) -> Iterator[tuple[int, int]]:
         """Yield each batch's size and seed. They grow, and depend on no property of the machine."""
-        size = self.experiment.decoder.cost * max(self.experiment.source.detectors, 16)
-        largest, most = max(int(_DETECTORS_PER_BATCH / size), _FIRST_BATCH), self._limits.shots
+        size = self.experiment.cost * max(self.experiment.source.detectors, 16)
+        largest, most = max(int(_DETECTORS_PER_BATCH / size), 1), self._limits.shots
         done, seeds = 0, np.random.default_rng(self._seed).bit_generator
         while done < most:
             shots = min(max(done // 4, _FIRST_BATCH), largest, most - done)
@@ -178,7 +182,7 @@ class Estimation:
     def _tallies(self, pool: Pool) -> Any:
         limits, experiment = self._limits, self.experiment
         is_exact = limits.target_error is None and limits.method == "shots"
-        size = limits.shots * experiment.source.detectors * experiment.decoder.cost
+        size = limits.shots * experiment.source.detectors * experiment.cost
         is_large = is_exact and size > 16 * _DETECTORS_PER_BATCH
 
         def counted() -> Iterator[Any]:

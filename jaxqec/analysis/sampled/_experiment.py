@@ -42,9 +42,15 @@ class Experiment:
     scale: float = 1.0
 
     @property
+    def cost(self) -> float:
+        """Roughly the decoder's time for a shot, over that of matching."""
+        source, decoder = self.source, self.decoder
+        return decoder.cost if isinstance(source, Memory) else decoder.cost_on(source.model)
+
+    @property
     def shot_cost(self) -> float:
         """Roughly the time of a shot, in that which matching takes for a detector."""
-        return self.decoder.cost * max(self.source.detectors, 100)
+        return self.cost * max(self.source.detectors, 100)
 
     @functools.cached_property
     def circuit(self) -> Any:
@@ -63,7 +69,7 @@ class Experiment:
     @functools.cached_property
     def splitter(self) -> Splitter:
         """Plans a ladder, and runs populations down it."""
-        return Splitter(self.referee, self._chains, self.decoder.cost)
+        return Splitter(self.referee, self._chains, self.cost)
 
     @functools.cached_property
     def _chains(self) -> Chains:
@@ -106,7 +112,7 @@ class Experiment:
                 np.bincount((sets < len(faults.means)).sum(1), weights, 1),
                 faults.counts(sets, weights, np.zeros(len(sets), int)),
                 (referee.decodes - decodes) // count,
-                (referee.work - work) * self.decoder.cost / count,
+                (referee.work - work) * self.cost / count,
             )
             for sets, weights in found
         ]

@@ -1,0 +1,57 @@
+"""What the circuits' errors at one moment tell of their code."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxqec.circuits import Turnable, components, membership, whole
+from jaxqec.codes import chequerboard
+
+
+def _one_round(circuit: Turnable) -> dict[int, list[tuple]]:
+    """Return what X, Y and Z flip on each qubit, in a long wait away from the circuit's ends."""
+    passes = circuit.passes
+    by_qubit: dict[int, list] = {}
+    has_long = any(x.is_long for x in circuit.waits)
+    for index, errors in zip(passes.waits, passes.errors, strict=True):
+        if circuit.waits[index].is_long or not has_long:
+            by_qubit.setdefault(circuit.waits[index].qubit, []).append([*map(whole, errors)])
+    return {qubit: each[len(each) > 2] for qubit, each in sorted(by_qubit.items())}
+
+
+def leaves_errors_unseen(circuits: Sequence[Turnable]) -> bool:
+    """Tell whether an observable commutes with all the others, so that as an error it is unseen."""
+    operators: dict[tuple, tuple[set, set]] = {}
+    for index, circuit in enumerate(circuits):
+        for qubit, errors in _one_round(circuit).items():
+            for side, (_, observables) in enumerate(errors[::2]):
+                for observable in observables:
+                    operators.setdefault((index, observable), (set(), set()))[side].add(qubit)
+    return any(
+        not any(
+            (len(x & other_z) + len(z & other_x)) % 2 for other_x, other_z in operators.values()
+        )
+        for x, z in operators.values()
+    )
+
+
+def xzzx_axes(circuit: Turnable) -> dict[int, list[int]] | None:
+    """Return, for each qubit, the axes of an XZZX code's commonest, middle and rarest error.
+
+    The other XZZX code swaps the first two. Without a square lattice there is neither.
+    """
+    errors = {qubit: [fired for fired, _ in x] for qubit, x in _one_round(circuit).items()}
+    axes = np.array([np.argsort([*map(len, x)], kind="stable") for x in errors.values()])
+    columns = [own[x] for own, order in zip(errors.values(), axes, strict=True) for x in order[:2]]
+    if not columns or not all(columns):
+        return None
+    flips = membership(columns, 1 + max(map(max, columns))).T.tocsc()
+    types = components(flips)
+    if len(types) != 2 or not np.array_equal(types[0] // 2, np.arange(len(errors))):
+        return None
+    checks = (flips[:, x].tocsr() for x in types)
+    board = chequerboard(*(x[np.diff(x.indptr) > 0].toarray() for x in checks))
+    if board is None:
+        return None
+    axes = np.where((board ^ (types[0] % 2 == 1))[:, None], axes[:, [1, 0, 2]], axes)
+    return dict(zip(errors, axes.tolist(), strict=True))

@@ -1,0 +1,219 @@
+"""A device's own circuits, turned to suit its idle noise."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec._support.progress import activity
+from jaxqec.analysis.design._circuit_code import leaves_errors_unseen
+from jaxqec.analysis.design._circuit_search import Search
+from jaxqec.analysis.design._circuit_turns import AXES, Turns
+from jaxqec.analysis.design._judge import Judge, gain_of, limits_of
+from jaxqec.analysis.sampled import CircuitRate, Experiment, Limits, Pool, SampledRate, summed
+from jaxqec.circuits import Noisy, Turnable, checked_turn_error, long_waiters, turnables
+from jaxqec.decoders import Decoder, decoder_for
+from jaxqec.geometry import GATES, PERMUTATIONS, unitary
+from jaxqec.noise import Channel, for_each_qubit
+
+if TYPE_CHECKING:
+    import stim
+
+_FINALISTS = 3
+_DETECTORS_TO_CHOOSE = 4e7  # For each candidate: about a second of matching.
+UNSEEN = (
+    "the circuits' observables leave a type of logical error unseen, and the frames may make that "
+    "type far likelier; give the circuits of both bases together"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class CircuitDesign:
+    """What `design_circuits` found. Each rate is a sum over the circuits, or None without shots.
+
+    Attributes:
+        circuits: Turned. The new gates and their noise have the tag `turn`.
+        qubits: Those with long waits, and any others that are turned, in rising order.
+        frames: For each of those, a rotation whose rows are the code's axes.
+        unitaries: The 2×2 unitary with which its turned waits start.
+        gates: Stim's name for each of those.
+        rates: Its idle (p_x, p_y, p_z) in its frame, in its noisiest wait.
+        turn_error: The strength of the `DEPOLARIZE1` after each new gate.
+        decoder: Its name.
+        designed: The failure rate of `circuits`.
+        unrotated: That with no turn.
+        xzzx: That of the better XZZX code; None where the checks form no square lattice.
+        gain: `unrotated` over `designed`; None unless both had failures.
+        gain_se: Its standard error.
+        notes: What limits the gain, and what a reader must know before quoting it.
+    """
+
+    circuits: list["stim.Circuit"] = field(repr=False)
+    qubits: list[int]
+    frames: np.ndarray = field(repr=False)
+    unitaries: np.ndarray = field(repr=False)
+    gates: list[str]
+    rates: np.ndarray = field(repr=False)
+    turn_error: float
+    decoder: str
+    designed: SampledRate | None
+    unrotated: SampledRate | None
+    xzzx: SampledRate | None
+    gain: float | None
+    gain_se: float | None
+    notes: list[str]
+
+
+def design_circuits(
+    circuits: "stim.Circuit | Sequence[stim.Circuit]",
+    channel: Channel | None = None,
+    *,
+    turn_error: float | None = None,
+    decoder: Any = None,
+    method: str = "auto",
+    shots: int | None = None,
+    target_error: float | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> CircuitDesign:
+    """Return one device's circuits with a Clifford gate at each end of the waits where that pays.
+
+    Give the circuits of both bases: a design for one alone ruins the other, and gets a warning.
+
+    Args:
+        circuits: Noisy `stim.Circuit`s.
+        channel: Replaces the idle noise of each long wait. It is one channel, or one for each
+            qubit that has such waits, in rising order.
+        turn_error: Of each new gate; by default the circuits' median one-qubit gate error.
+        decoder: `matching`, `bposd`, or any `sinter.Decoder`. The default is matching where the
+            models split into edges.
+        method: For the rates: `auto`, `shots` or `splitting`, as in `circuit_p_fail`.
+        shots: The most shots for each rate of each circuit. With 0, the search alone decides.
+        target_error: The relative standard error at which to stop each of those.
+        seed: Of the search and of the rates.
+        progress: Whether to show progress on standard error.
+    """
+    seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
+    with activity("reading", progress):
+        own = turnables(circuits)
+        if channel is not None:
+            qubits = long_waiters(own)
+            rates = np.asarray(for_each_qubit(channel, len(qubits)).rates(), np.float64)
+            own = [x.with_idle_noise(dict(zip(qubits, rates, strict=True))) for x in own]
+        turn_error, notes = checked_turn_error(own, turn_error)
+        turns = Turns(own, turn_error)
+        sources = _sources(turns, turns.unturned, short=shots == 0)
+    chosen = decoder_for(min((x.model for x in sources), key=lambda x: x.is_graph), decoder)
+    dearest = max((Experiment(x, chosen) for x in sources), key=lambda x: x.shot_cost)
+    limits = limits_of(dearest, method, shots, target_error)
+    if turns.is_biased and leaves_errors_unseen(own):
+        notes.append(UNSEEN)
+        warnings.warn(UNSEEN, stacklevel=2)
+
+    with Pool() as pool:
+        best, board = _chosen(turns, pool if limits else None, chosen, seed, progress)
+        designed = unrotated = xzzx = None
+        if limits is None:
+            notes.append("no shots were taken, so the search alone chose these frames")
+        else:
+            judge = Judge(pool, chosen, limits, seed, progress)
+            before = judge.budgets(sources, "unturned")
+            after = judge.budgets(_sources(turns, best), "designed") if best.any() else before
+            designed, unrotated = summed(after), summed(before)
+            if board is not None:
+                same = [x for x, y in ((designed, best), (unrotated, 0)) if (board == y).all()]
+                xzzx = same[0] if same else judge.rate(_sources(turns, board), "XZZX")
+            if (gain_of(unrotated, designed)[0] or 1) < 1:
+                best, after, designed = turns.unturned, before, unrotated
+            notes += _limits_of_the_gain(own, before, after)
+    if not best.any():
+        notes.insert(0, f"no wait is turned: {_why_no_turn(turns)}")
+
+    of_qubits = dict.fromkeys((x for circuit in own for x in circuit.qubits), 0)
+    of_qubits |= {q: x for q, x in zip(turns.qubits.tolist(), best.tolist(), strict=True) if x}
+    qubits = sorted(of_qubits)
+    gates = np.array([of_qubits[x] for x in qubits], int)
+    lab_rates = np.reshape([turns.rates.get(x, (0, 0, 0)) for x in qubits], (-1, 3))
+    return CircuitDesign(
+        turns.turned(best),
+        qubits,
+        PERMUTATIONS[gates],
+        unitary(PERMUTATIONS[gates]),
+        [GATES[x] for x in gates],
+        np.take_along_axis(lab_rates, AXES[gates], 1),
+        turn_error,
+        chosen.name,
+        designed,
+        unrotated,
+        xzzx,
+        *gain_of(unrotated, designed),
+        notes,
+    )
+
+
+def _sources(turns: Turns, design: np.ndarray, short: bool = False) -> list[Noisy]:
+    return [Noisy(x) for x in turns.turned(design, short)]
+
+
+def _chosen(
+    turns: Turns, pool: Pool | None, decoder: Decoder, seed: int, progress: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Return the best design and the better XZZX. Given a pool, a few shots help to choose."""
+    boards = turns.boards()
+    if not len(turns.qubits):
+        return turns.unturned, boards[0] if boards else None
+    with activity("searching", progress):
+        search = Search(turns)
+        designs = np.vstack([turns.unturned, *boards, search.designs(seed)])
+        logs = search.log_estimates(designs)
+    # Designs with one estimate are nearly always mirror images.
+    found = {round(logs[x], 5): x for x in range(len(designs) - 1, len(boards), -1)}
+    finalists = [found[x] for x in sorted(found) if x < round(logs[0], 5)][:_FINALISTS]
+
+    def best_of(rows: list[int]) -> int:
+        rows = list({designs[x].tobytes(): x for x in rows[::-1]}.values())[::-1]
+        if pool is None or len(rows) == 1:
+            return min(rows, key=lambda x: round(logs[x], 6))
+        sources = [_sources(turns, designs[x], short=True) for x in rows]
+        cost = sum(Experiment(x, decoder).shot_cost for x in sources[0])
+        limits = Limits("shots", math.ceil(8 * _DETECTORS_TO_CHOOSE / cost), None)
+        judge = Judge(pool, decoder, limits, seed + 1, progress)
+        return rows[judge.best(sources, logs[rows])]
+
+    board = [best_of([1, 2])] if boards else []
+    return designs[best_of([0, *board, *finalists])], designs[board[0]] if board else None
+
+
+def _why_no_turn(turns: Turns) -> str:
+    if not turns.rates:
+        return "the circuits have no idle noise, and no other noise can be turned"
+    if not turns.is_biased:
+        return "the idle noise is unbiased, so it is the same in every frame"
+    return f"no frame was found to pay for its two gates, of error {turns.turn_error:g} each"
+
+
+def _limits_of_the_gain(
+    circuits: list[Turnable], before: list[CircuitRate], after: list[CircuitRate]
+) -> list[str]:
+    idle = {kind for x in circuits for kind in x.idle_kinds}
+
+    def shares(rates: list[CircuitRate]) -> dict[str, float]:
+        totals: Any = Counter()
+        for rate in rates:
+            for x in (x for x in rate.budget if x.by == "kind"):
+                totals["idle" if x.name in idle else x.name] += rate.p_fail * x.share
+        return {kind: x / totals.total() for kind, x in totals.most_common()}
+
+    first, then = shares(before), shares(after)
+    if not first:
+        return []
+    text = f"idle noise is {max(first.get('idle', 0), 0):.0%} of the slope"
+    if then and after is not before:
+        text += f" before turning, and {max(then.get('idle', 0), 0):.0%} after"
+    rest = [f"{kind} {x:.0%}" for kind, x in (then or first).items() if kind != "idle" and x > 0.01]
+    return [text + f"; no turn can help with the rest ({', '.join(rest)})" * bool(rest)]

@@ -1,0 +1,159 @@
+"""A user's circuit with some of its waits turned, and what each wait does to its model."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec._support import checks
+from jaxqec.circuits._device import checked_model
+from jaxqec.circuits._error_model import (
+    Symptom,
+    attenuation,
+    check_size,
+    error_lines,
+    model_of,
+    symptom_of,
+)
+from jaxqec.circuits._layers import TURN, layers_of, operations_of, owned_noise
+from jaxqec.circuits._shortening import shortened
+from jaxqec.circuits._steps import (
+    Place,
+    Step,
+    Steps,
+    gate_of,
+    rewritten,
+    steps_of,
+    unrolled,
+    with_inserted,
+)
+from jaxqec.circuits._waits import pauli_rates, waits_of, with_idle_noise
+
+_PROBE = 1e-6
+
+Error = tuple[Symptom, ...]  # In the parts into which Stim splits it for matching, if it can.
+
+
+class Passes(NamedTuple):
+    """Each time that a qubit goes through a wait, in the order of time; and all the other noise."""
+
+    waits: np.ndarray
+    rates: np.ndarray  # Shape (passes, 3), in the lab's frame.
+    errors: list[list[Error]]  # What the code's X, Y and Z do there.
+    others: dict[Error, float]  # Attenuations.
+
+
+class Turnable:
+    """A circuit and its waits.
+
+    Attributes:
+        waits: Those that hold idle noise.
+        qubits: Those that have long waits, in rising order.
+    """
+
+    def __init__(self, steps: Steps) -> None:
+        self.steps = steps
+        self.waits, self.qubits = waits_of(steps)
+
+    def with_idle_noise(self, rates: Mapping[int, np.ndarray]) -> "Turnable":
+        """Return it with each qubit's (p_x, p_y, p_z) as the only idle noise of its long waits."""
+        return Turnable(with_idle_noise(self.steps, rates))
+
+    @functools.cached_property
+    def short(self) -> Steps:
+        """The steps, with few rounds."""
+        return shortened(self.steps)
+
+    @property
+    def idle_kinds(self) -> set[str]:
+        """What a budget calls the idle noise, which may bear a user's tags."""
+        operations = operations_of(layers_of(self.steps))
+        return {operations[x].kind for wait in self.waits for x in wait.noise}
+
+    def turned(self, gates: Sequence[str], turn_error: float, short: bool = False) -> Any:
+        """Return the `stim.Circuit` in which each wait has its gate, which may be `I`."""
+        new: dict[Place, list[list[Step]]] = defaultdict(lambda: [[], []])
+        for wait, gate in zip(self.waits, gates, strict=True):
+            names = {wait.starts: gate, wait.ends: gate_of(gate).inverse.name}
+            for place, name in ((x, names[ends]) for ends in names for x in ends if gate != "I"):
+                new[place][0].append(Step(name, str(wait.qubit), (), TURN))
+                if turn_error:
+                    new[place][1].append(Step("DEPOLARIZE1", str(wait.qubit), (turn_error,), TURN))
+        return rewritten(with_inserted(self.short if short else self.steps, new))
+
+    @functools.cached_property
+    def passes(self) -> Passes:
+        """Those of the short circuit. A tagged probe of each Pauli shows what it does."""
+        checked_model(rewritten(self.short))
+        of_noise = {x: index for index, wait in enumerate(self.waits) for x in wait.noise}
+        waits: list[int] = []
+        open_passes: dict[int, dict[int, int]] = {}
+        rates, probed = [], []
+        for step in filter(None, unrolled(self.short)):
+            if step not in of_noise:
+                probed.append(Step(step.name, step.targets, step.arguments))
+                for qubit in step.qubits if step.acts else ():
+                    open_passes.pop(qubit, None)
+                continue
+            own = open_passes.setdefault(step.qubits[0], {})
+            if (index := own.setdefault(of_noise[step], len(waits))) == len(waits):
+                waits.append(of_noise[step])
+                rates.append(np.zeros(3))
+                probed += [
+                    Step("PAULI_CHANNEL_1", str(step.qubits[0]), tuple(x), str(3 * index + axis))
+                    for axis, x in enumerate(_PROBE * np.eye(3))
+                ]
+            rates[index] += pauli_rates(step)
+        model = model_of(rewritten([*probed]))
+        check_size(model.num_detectors, model.num_errors)
+        errors: list[list[Error]] = [[(), (), ()] for _ in waits]
+        others: dict[Error, float] = defaultdict(float)
+        for _, tag, p, targets in error_lines(str(model).split("\n")):
+            error = tuple(map(symptom_of, targets.split("^")))
+            if tag:
+                errors[int(tag) // 3][int(tag) % 3] = error
+            else:
+                others[error] += float(attenuation(p))
+        return Passes(np.array(waits, int), np.reshape(rates, (-1, 3)), errors, dict(others))
+
+
+def turnables(circuits: Any) -> list[Turnable]:
+    """Return a user's circuit or circuits, analysed."""
+    import stim
+
+    given = list(circuits) if isinstance(circuits, list | tuple) else [circuits]
+    if not given:
+        raise ValueError("expected at least one circuit")
+    for each in given:
+        if not isinstance(each, stim.Circuit | Turnable):
+            raise ValueError(f"expected a stim.Circuit, not a {type(each).__name__}")
+        if isinstance(each, stim.Circuit) and not each.num_observables:
+            raise ValueError("a circuit has no observable; declare one with OBSERVABLE_INCLUDE")
+    return [x if isinstance(x, Turnable) else Turnable(steps_of(x)) for x in given]
+
+
+def long_waiters(circuits: Sequence[Turnable]) -> list[int]:
+    """Return the qubits that have long waits in any of them, or refuse them if there are none."""
+    if qubits := sorted({x for circuit in circuits for x in circuit.qubits}):
+        return qubits
+    raise ValueError(
+        "no qubit waits while others are measured, so idle noise has no place; if the checks are "
+        "MPPs, put some noise on the qubits before them"
+    )
+
+
+def checked_turn_error(circuits: Sequence[Turnable], given: Any) -> tuple[float, list[str]]:
+    """Return the given error, or else the median of the noisy one-qubit gates', and notes."""
+    if given is not None:
+        if (error := checks.non_negative("the turn error", given)) > 0.75:
+            raise ValueError(f"the turn error must be at most 0.75, but is {error:g}")
+        return error, []
+    errors: dict[Step, dict[Step, float]] = defaultdict(dict)
+    for step, owner, _ in (x for each in circuits for x in owned_noise(layers_of(each.steps))):
+        if owner and len(owner.qubits) == 1 and gate_of(owner.name).is_unitary:
+            errors[owner][step] = sum(step.arguments)
+    if not errors:
+        return 0.0, ["no one-qubit gate has any noise, so turns are free; give a turn error if not"]
+    return float(np.median([sum(x.values()) for x in errors.values()])), []
