@@ -14,132 +14,116 @@ from jax import Array
 
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
-from jaxqec.analysis.design._circuit_bound import Block, Terms, log_estimate, terms_of
+from jaxqec.analysis.design._circuit_bound import Block, log_estimate, terms_of
 from jaxqec.analysis.design._circuit_turns import AXES, Turns
 from jaxqec.analysis.design._patterns import annealed, effort, relisted, some_columns
 from jaxqec.analysis.exact import Listed
 
 # A part's weight is this scale times √p. The true bound's 2 would favour long walks that overlap.
 # An error of several parts counts for less, since a decoder that finds one part expects the rest.
-_SCALE, _SHARED = 1.0, 0.5
-_SCALES, _SHAREDS = (0.6, 1.4), (1.0, 0.5, 0.3)  # The starts try others too.
+_SCALE, _SHARED = 0.8, 0.7
 _FLOOR = 1e-4  # Of the mean entry. A rate of zero would hide every logical error through it.
-_MOST_POLISHES, _LEAST_GAIN = 60, 1e-7
+_MOST_STARTS, _MOST_POLISHES, _LEAST_GAIN = 16, 60, 1e-7
 
 
 class _Problem(NamedTuple):
-    """The last axes are for the starts."""
+    """`Terms`, with each error counted for what it is worth."""
 
     blocks: list[Block]
-    parts: Array
-    qubits: Array  # Of each entry.
-    fixed: Array
-    chances: Array  # (entries, frames, starts).
-    log_scales: Any
+    parts: Any
+    qubits: Any  # Of each entry.
+    fixed: Any  # (parts, 1).
+    chances: Any  # (entries, frames, 1).
+
+
+def _log_weights(totals: Array) -> Array:
+    return jnp.log(_SCALE**2 * totals) / 2
+
+
+def _totals(problem: _Problem, entries: Array) -> Array:
+    return (problem.fixed + jnp.zeros_like(entries[:1])).at[problem.parts].add(entries)
 
 
 @functools.partial(jax.jit, static_argnames="sampled")
 def _descend(problem: _Problem, start: Array, sampled: int) -> Array:
     """Return logits of shape (qubits, frames, starts)."""
-    blocks, parts, qubits, fixed, chances, log_scales = problem
-    feeders = jnp.zeros(len(fixed), fixed.dtype).at[parts].add(1)[:, None]
+    blocks, parts, qubits, fixed, chances = problem
+    feeders = jnp.zeros_like(fixed).at[parts].add(1)
     logs = jnp.log(chances + (fixed / jnp.maximum(feeders, 1))[parts][:, None])
+    unfed = problem._replace(fixed=jnp.where(feeders > 0, 0, fixed))
 
     def loss(logits: Array, power: Array, key: Array) -> Array:
         shares = jax.nn.softmax(logits, 1)[qubits]
         mixed = jnp.sum(shares * jnp.exp(power / 2 * logs), 1) ** (2 / power[0])
-        totals = jnp.where(feeders > 0, 0, fixed).at[parts].add(mixed)
         some = [x._replace(logicals=some_columns(x.logicals, key, sampled)) for x in blocks]
-        return log_estimate(some, jnp.log(totals) / 2 + log_scales[None]).sum()
+        return log_estimate(some, _log_weights(_totals(unfed, mixed))).sum()
 
     return annealed(loss, start)
 
 
 @jax.jit
-def _priced(problem: _Problem, frames: Array) -> tuple[Array, Array]:
-    """Return the log estimates for these entries' frames, and what each change would add."""
-    blocks, parts, _, fixed, chances, log_scales = problem
-    own = jnp.take_along_axis(chances, frames[:, None], 1)
-    totals = fixed.at[parts].add(own[:, 0])
-    values, pull = jax.vjp(
-        lambda x: log_estimate(blocks, x), jnp.log(totals) / 2 + log_scales[None]
-    )
+def _priced(problem: _Problem, frames: Array) -> tuple[Array, Array, Array]:
+    """Return the entries' frames' log estimates, what each change would add, and the weights."""
+    own = jnp.take_along_axis(problem.chances, frames[:, None], 1)
+    weights = _log_weights(totals := _totals(problem, own[:, 0]))
+    values, pull = jax.vjp(functools.partial(log_estimate, problem.blocks), weights)
     (slopes,) = pull(jnp.ones_like(values))
-    growths = jnp.sqrt(1 + (chances - own) / totals[parts][:, None]) - 1
-    return values, slopes[parts][:, None] * growths
+    growths = jnp.sqrt(1 + (problem.chances - own) / totals[problem.parts][:, None]) - 1
+    return values, slopes[problem.parts][:, None] * growths, weights
 
 
 class Search:
     """Designs for a device, and their estimates."""
 
     def __init__(self, turns: Turns) -> None:
-        self._terms, self._blocks, self._halves = terms_of(turns)
-        self._qubits = np.unique(turns.qubits, return_inverse=True)[1]
-        starts, self._sampled = effort([x.logicals for x in self._blocks])
-        self._width = starts // 2
+        terms, blocks, self._halves = terms_of(turns)
+        self._groups, self._qubits = terms.groups, np.unique(turns.qubits, return_inverse=True)[1]
+        fixed, chances = (x[0, ..., None] + _SHARED * x[1, ..., None] for x in terms[::3])
+        fixed += _FLOOR * chances.sum() / max(chances.size, 1)
+        self._problem = _Problem(blocks, terms.parts, self._qubits[terms.groups], fixed, chances)
+        starts, self._sampled = effort([x.logicals for x in blocks])
+        self._width = min(starts, _MOST_STARTS) // 2
 
     def designs(self, seed: int) -> np.ndarray:
-        """Return the distinct ones that the starts reach, a row each."""
-        rng, found = np.random.default_rng(seed), [np.zeros((0, len(self._qubits)), int)]
-        is_listed = any(isinstance(x.logicals, Listed) for x in self._blocks)
-        for _ in range((1 + is_listed) * bool(self._blocks)):
-            shape = (2, self._qubits.max() + 1, len(AXES), self._width)
-            tries = zip(rng.normal(size=shape), rng.spawn(2), strict=True)
-            found += side_by_side([functools.partial(self._searched, *x) for x in tries])
-            weights = self._log_weights(np.vstack(found[-2:]))
-            self._blocks = [
-                block._replace(
-                    logicals=relisted(block.logicals, half, weights[block.parts[0]], rng)
-                )
-                for block, half in zip(self._blocks, self._halves, strict=True)
+        """Return those that the starts reach, a row each."""
+        rng, blocks = np.random.default_rng(seed), self._problem.blocks
+        found = [np.zeros((0, len(self._qubits)), int)]
+        for _ in range((1 + any(isinstance(x.logicals, Listed) for x in blocks)) * bool(blocks)):
+            starts = rng.normal(size=(2, self._qubits.max() + 1, len(AXES), self._width))
+            found += side_by_side([functools.partial(self._searched, x) for x in starts])
+            weights = np.minimum(np.hstack([self._price(x.T)[2] for x in found[-2:]]), 0)
+            blocks[:] = [
+                x._replace(logicals=relisted(x.logicals, half, weights[x.parts[0]], rng))
+                for x, half in zip(blocks, self._halves, strict=True)
             ]
-        return np.unique(np.vstack(found), axis=0)
+        return np.vstack(found)
 
     def log_estimates(self, designs: np.ndarray) -> np.ndarray:
         """Return them for these rows."""
-        if not self._blocks:
+        if not self._problem.blocks:
             return np.zeros(len(designs))
-        padded = np.resize(
-            designs, (-(-len(designs) // self._width), self._width, len(self._qubits))
-        )
-        with own_settings(double=True):
-            problem = self._problem()
-            values = [_priced(problem, x.T[self._terms.groups])[0] for x in padded]
+        shape = (-(-len(designs) // self._width), self._width, len(self._qubits))
+        values = [self._price(x.T)[0] for x in np.resize(designs, shape)]
         return np.concatenate(values)[: len(designs)]
 
-    def _problem(self, rng: np.random.Generator | None = None) -> _Problem:
-        terms, width = self._terms, self._width
-        scales = rng.uniform(*_SCALES, width) if rng else np.full(width, _SCALE)
-        shared = rng.choice(_SHAREDS, width) if rng else np.full(width, _SHARED)
-        fixed, chances = (x[0, ..., None] + x[1, ..., None] * shared for x in terms[::3])
-        fixed += _FLOOR * terms.chances.mean()
-        qubits = self._qubits[terms.groups]
-        return jax.device_put(
-            _Problem(self._blocks, terms.parts, qubits, fixed, chances, np.log(scales))
-        )
-
-    def _log_weights(self, designs: np.ndarray) -> np.ndarray:
-        terms: Terms = self._terms
-        own = np.take_along_axis(terms.chances.sum(0), designs.T[terms.groups], 1)
-        totals = np.repeat(terms.fixed.sum(0)[:, None] + _FLOOR * own.mean(), len(designs), 1)
-        np.add.at(totals, terms.parts, own)
-        return np.log(np.minimum(totals, 1)) / 2
-
-    def _searched(self, start: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _price(self, designs: np.ndarray) -> Any:
         with own_settings(double=True):
-            frames = np.asarray(_descend(self._problem(rng), start, self._sampled)).argmax(1)
-            return self._polished(self._problem(), frames[self._qubits]).T
+            return jax.device_get(_priced(self._problem, designs[self._groups]))
 
-    def _polished(self, problem: _Problem, designs: np.ndarray) -> np.ndarray:
+    def _searched(self, start: np.ndarray) -> np.ndarray:
+        with own_settings(double=True):
+            frames = np.asarray(_descend(self._problem, start, self._sampled)).argmax(1)
+        return self._polished(frames[self._qubits]).T
+
+    def _polished(self, designs: np.ndarray) -> np.ndarray:
         """Change the qubits that promise most, and fewer of them wherever that does not pay."""
-        of_entries, qubits = self._terms.groups, self._qubits
-        best, lowest = designs, np.full(self._width, np.inf)
+        qubits, best, lowest = self._qubits, designs, np.full(self._width, np.inf)
         kept = np.zeros((len(qubits), len(AXES), self._width))
         changes = np.full(self._width, qubits.max() + 1)
         for _ in range(_MOST_POLISHES):
-            values, of_each = jax.device_get(_priced(problem, designs[of_entries]))
+            values, of_each, _ = self._price(designs)
             prices, pays = np.zeros_like(kept), values < lowest
-            np.add.at(prices, of_entries, of_each)
+            np.add.at(prices, self._groups, of_each)
             best, kept = np.where(pays, designs, best), np.where(pays, prices, kept)
             lowest, changes = np.minimum(values, lowest), np.where(pays, changes, changes // 2)
             # Of equal frames the plainest wins, and no turn at all before any.

@@ -24,7 +24,7 @@ from jaxqec.noise import Channel, for_each_qubit
 if TYPE_CHECKING:
     import stim
 
-_FINALISTS = 3
+_CLEAR_LEAD = 0.25  # In the log of the search's estimate. Shots decide between nearer designs.
 _DETECTORS_TO_CHOOSE = 4e7  # For each candidate: about a second of matching.
 UNSEEN = (
     "the circuits' observables leave a type of logical error unseen, and the frames may make that "
@@ -171,12 +171,10 @@ def _chosen(
         search = Search(turns)
         designs = np.vstack([turns.unturned, *boards, search.designs(seed)])
         logs = search.log_estimates(designs)
-    # Designs with one estimate are nearly always mirror images.
-    found = {round(logs[x], 5): x for x in range(len(designs) - 1, len(boards), -1)}
-    finalists = [found[x] for x in sorted(found) if x < round(logs[0], 5)][:_FINALISTS]
 
     def best_of(rows: list[int]) -> int:
         rows = list({designs[x].tobytes(): x for x in rows[::-1]}.values())[::-1]
+        rows = [x for x in rows if logs[x] < logs[rows].min() + _CLEAR_LEAD]
         if pool is None or len(rows) == 1:
             return min(rows, key=lambda x: round(logs[x], 6))
         sources = [_sources(turns, designs[x], short=True) for x in rows]
@@ -186,7 +184,9 @@ def _chosen(
         return rows[judge.best(sources, logs[rows])]
 
     board = [best_of([1, 2])] if boards else []
-    return designs[best_of([0, *board, *finalists])], designs[board[0]] if board else None
+    return designs[best_of([0, *board, int(logs.round(6).argmin())])], designs[
+        board[0]
+    ] if board else None
 
 
 def _why_no_turn(turns: Turns) -> str:
