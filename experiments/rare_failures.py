@@ -1,33 +1,23 @@
 """Beyond the paper: the surface code's failure rate at gate level, far below the reach of shots."""
 
-import stim
 from common import Experiment, curve, having, panels
+from gate_level import generated
 
 import jaxqec as jq
 
-NOISES = (
-    "after_clifford_depolarization",
-    "after_reset_flip_probability",
-    "before_measure_flip_probability",
-    "before_round_data_depolarization",
-)
 LOWEST, FEWEST_FAILURES = 1e-12, 20
 
 
 def main():
     run, rows = Experiment(__doc__), []
     distances, shots = run.pick([3], [3, 5, 7], [3, 5, 7, 9, 11]), run.pick(10**4, 10**5, 10**6)
+    limits = {"target_error": 0.2, "shots": run.pick(10**4, 10**5, 500_000)}
     for distance in distances:
-        for p in run.pick([3e-3], [3e-3, 3e-4], [3e-3, 1e-3, 3e-4, 1e-4, 1e-5, 1e-6]):
-            circuit = stim.Circuit.generated(
-                "surface_code:rotated_memory_z",
-                distance=distance,
-                rounds=distance,
-                **dict.fromkeys(NOISES, p),
-            )
-            rates = [jq.analysis.circuit_p_fail(circuit, method="splitting", target_error=0.25)]
+        for p in run.pick([2e-3], [2e-3, 3e-4], [2e-3, 3e-4, 3e-5, 3e-6, 3e-7]):
+            circuit = generated(distance=distance, rounds=distance, p=p)
+            rates = [jq.analysis.circuit_p_fail(circuit, method="splitting", **limits)]
             if rates[0].p_fail * shots > FEWEST_FAILURES:
-                rates.append(jq.analysis.circuit_p_fail(circuit, shots=shots))
+                rates.append(jq.analysis.circuit_p_fail(circuit, shots=shots, target_error=0.1))
             for rate in rates:
                 row = {"distance": distance, "p": p, "method": rate.method, "decodes": rate.decodes}
                 rows.append(row | {"p_fail": rate.p_fail, "p_fail_se": rate.p_fail_se})

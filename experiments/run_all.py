@@ -1,6 +1,7 @@
-"""Run every experiment in one process, so that they share compiled programs."""
+"""Run every experiment in one process, to share compiled programs; or those named in `ONLY`."""
 
 import importlib
+import os
 import sys
 import time
 
@@ -17,6 +18,7 @@ EXPERIMENTS = (
     "scatter",
     "surface_designs",
     "rare_failures",
+    "gate_level_gain",
     "closed_loop",
     "closed_loop_drift",
     "rotations",
@@ -26,7 +28,8 @@ EXPERIMENTS = (
 )
 
 if __name__ == "__main__":
-    for name in EXPERIMENTS:
+    modules = {name: importlib.import_module(name) for name in EXPERIMENTS}
+    for name in os.environ.get("ONLY", "").split() or EXPERIMENTS:
         began = time.perf_counter()
-        importlib.import_module(name).main()
+        modules[name].main()
         print(f"{name}: {time.perf_counter() - began:.0f} s", file=sys.stderr)

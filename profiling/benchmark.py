@@ -14,13 +14,16 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-import stim
+import pymatching
 from measuring import cold, show, speed, timed
 from trials import storing, table
 
 import jaxqec as jq
 from jaxqec._support.machine import cores
 from jaxqec.circuits import Memory
+
+sys.path.append(str(Path(__file__).parents[1] / "experiments"))
+from gate_level import generated, with_gates
 
 SMALL = jq.Code(15, 1, 7, 3)
 
@@ -133,6 +136,40 @@ def memory(_):
         show(f"jaxqec pfail, {name}, {shots:,} shots, cold", f"{ours:.1f} s; sinter {theirs:.1f} s")
 
 
+def rare_failures(_):
+    circuit, shots, error = generated(distance=9, rounds=9, p=3e-4), 200_000, 0.15
+    model, sampler = (
+        circuit.detector_error_model(decompose_errors=True),
+        circuit.compile_detector_sampler(),
+    )
+    matching = pymatching.Matching.from_detector_error_model(model, enable_correlations=True)
+    decode = partial(matching.decode_batch, bit_packed_shots=True, enable_correlations=True)
+    each = timed(lambda: decode(sampler.sample(shots, bit_packed=True))) / shots
+    with tempfile.TemporaryDirectory() as directory:
+        circuit.to_file(path := Path(directory, "circuit.stim"))
+        seconds, peak, output = cold("pfail", path, "--target-error", error, "--json")
+    rate = json.loads(output)["p_fail"]
+    show(
+        "jaxqec pfail, d = 9, p = 3e-4, to 15%, cold",
+        f"{rate:.2e} in {seconds:.0f} s, {peak:.2f} GB; shots of {each * 1e6:.1f} µs would take "
+        f"{each / rate / error**2 / cores() / seconds:.0f} times as long",
+    )
+
+
+def turning(_):
+    for distance, rounds in ((5, 5), (5, 10**6), (15, 15)):
+        with tempfile.TemporaryDirectory() as directory:
+            paths = [Path(directory, f"{basis}.stim") for basis in "xz"]
+            for path in paths:
+                noise = (1e-4, 1e-4, 9.8e-3), (1e-3, 1e-4, 5e-3, 1e-3)
+                with_gates(path.stem, *noise, distance, rounds).to_file(path)
+            seconds, peak, _ = cold("design", *paths, "--shots", 0)
+        show(
+            f"jaxqec design, circuits of d = {distance}, {rounds:,} rounds, cold",
+            f"{seconds:.0f} s, {peak:.2f} GB",
+        )
+
+
 def closed_loop(_):
     flags = "--per-qubit --eccentricities 0.98 0.01 0.01 --readout-error 0.005 --trials 64 --json"
     seconds, peak, output = cold("memory", *flags.split())
@@ -165,15 +202,8 @@ def closed_loop(_):
 
 
 def learning(_):
-    noise = ("after_clifford_depolarization", "before_measure_flip_probability")
-    noise += ("before_round_data_depolarization", "after_reset_flip_probability")
     for distance, rounds, shots in ((11, 11, 10**6), (11, 11, 10**5), (11, 22, 10**6)):
-        circuit = stim.Circuit.generated(
-            "surface_code:rotated_memory_z",
-            distance=distance,
-            rounds=rounds,
-            **dict.fromkeys(noise, 0.003),
-        )
+        circuit = generated(distance=distance, rounds=rounds, p=0.003)
         with tempfile.TemporaryDirectory() as directory:
             events, prior = Path(directory, "events.b8"), Path(directory, "circuit.stim")
             circuit.compile_detector_sampler(seed=0).sample_write(
@@ -194,6 +224,8 @@ PARTS = {
         table,
         start_up,
         memory,
+        rare_failures,
+        turning,
         learning,
         storing,
         closed_loop,

@@ -21,10 +21,12 @@ from jaxqec.circuits import attenuation, describe_device
 LEAST_P = 1e-5  # In place of a formula's negative probabilities.
 
 
-def by_jaxqec(circuit, events):
+def by_jaxqec(circuit, events, as_circuit=False):
     learner = jq.ModelLearner(circuit)
     learner.update(events)
     with warnings.catch_warnings(action="ignore"):  # Every run shows leakage.
+        if as_circuit:
+            return learner.circuit().detector_error_model(decompose_errors=True)
         return learner.model()
 
 
@@ -46,6 +48,7 @@ def models(folder, circuit, even):
     yield "calibrated circuit", lambda: noisy.detector_error_model(decompose_errors=True)
     published = folder / "pij_from_even_for_odd.dem"
     yield "published pij", lambda: stim.DetectorErrorModel.from_file(published)
+    yield "jaxqec's fitted circuit", lambda: by_jaxqec(circuit, even, as_circuit=True)
     for shots in (1000, len(even)):
         yield f"jaxqec, {shots:,} shots", lambda n=shots: by_jaxqec(circuit, even[:n])
         if importlib.util.find_spec("correlation"):

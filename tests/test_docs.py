@@ -80,7 +80,7 @@ def test_links_lead_somewhere_and_commands_parse():
     "name",
     sorted(
         {x.stem for x in (ROOT / "experiments").glob("*.py")}
-        - {"common", "density_matrix", "run_all"}
+        - {"common", "density_matrix", "gate_level", "run_all"}
     ),
 )
 def test_each_experiment_runs_at_a_tiny_size(name, tmp_path, monkeypatch):

@@ -80,7 +80,7 @@ class Step:
 class Repeat(NamedTuple):
     """A REPEAT block."""
 
-    head: str
+    head: str  # Without the count.
     times: int
     body: list["Step | Repeat"]
 
@@ -104,7 +104,7 @@ def steps_of(circuit: Any, split: bool = True) -> Steps:
         if each.name == "REPEAT":
             empty = stim.Circuit()
             empty.append(stim.CircuitRepeatBlock(each.repeat_count, stim.Circuit(), tag=each.tag))
-            head = str(empty).split("\n")[0]
+            head = str(empty).split("\n")[0].rsplit(" ", 2)[0]
             found.append(Repeat(head, each.repeat_count, steps_of(each.body_copy(), split)))
             continue
         name, tag, targets = _INSTRUCTION.findall(str(each))[0]
@@ -171,7 +171,8 @@ def _by_stage(insertions: list[list[list[Step]]]) -> Iterator[Step]:
 def _lines(steps: Steps, change: Callable[[Step], Iterable[Step]]) -> Iterator[str]:
     for step in steps:
         if isinstance(step, Repeat):
-            yield from [step.head, *(f"    {x}" for x in _lines(step.body, change)), "}"]
+            body = (f"    {x}" for x in _lines(step.body, change))
+            yield from [f"{step.head} {step.times} {{", *body, "}"]
         else:
             yield from map(str, change(step))
 

@@ -14,6 +14,7 @@ def shares(rate, by):
     return {x.name: x for x in rate.budget if x.by == by}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scale", "method"), [(1, "shots"), (1e-4, "splitting")])
 def test_the_gradient_is_that_of_the_exact_rate(scale, method):
     p = scale * np.array([0.05, 0.1, 0.02, 0.2, 0.08])
@@ -26,6 +27,7 @@ def test_the_gradient_is_that_of_the_exact_rate(scale, method):
     assert sum(x.share for x in shares(rate, "detector").values()) == pytest.approx(rate.slope)
 
 
+@pytest.mark.slow
 def test_shares_are_finite_differences_under_a_fixed_decoder():
     gates, shots, step = np.array([0.01, 0.002, 0.03, 0.01]), 400_000, 0.2
     circuit = with_gates("z", 0.003, gates, distance=3)
@@ -44,6 +46,7 @@ def test_shares_are_finite_differences_under_a_fixed_decoder():
         assert abs(np.log(more / less) / 2 / step - kinds[name].share) < 4 * error < 0.15
 
 
+@pytest.mark.core
 def test_the_reference_budget():
     rate = circuit_p_fail(with_gates("z", 1e-3, (2e-3, 2e-4, 8e-3, 1e-3)))
     expected = {"two-qubit": 1.26, "readout": 1.02, "idle": 0.63, "reset": 0.06, "one-qubit": 0.002}

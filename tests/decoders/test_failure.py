@@ -156,3 +156,19 @@ def test_lookup_on_steane_has_the_hamming_code_s_failure_polynomial(x64):
 def test_refusals(code, rates, options, message):
     with pytest.raises(ValueError, match=message):
         p_fail(code, rates, **options)
+
+
+def test_bposd_decodes_a_large_model_s_halves_apart(monkeypatch):
+    from devices import generated
+
+    from jaxqec.circuits import ErrorModel, model_halves
+    from jaxqec.decoders import _bposd
+
+    circuit = generated(distance=5, rounds=2, p=0.008)
+    (half,) = model_halves(ErrorModel(circuit.detector_error_model()), may_split=True)
+    assert len(half.detectors) == 12 * 3 and half.flips.getnnz(axis=0).max() == 2
+    monkeypatch.setattr(_bposd, "_MOST_COLUMNS_TOGETHER", 0)
+    ours, matched = (
+        jq.analysis.circuit_p_fail(circuit, decoder=x, shots=2000) for x in ("bposd", "matching")
+    )
+    assert abs(ours.p_fail - matched.p_fail) < 4 * np.hypot(ours.p_fail_se, matched.p_fail_se)

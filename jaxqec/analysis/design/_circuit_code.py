@@ -35,6 +35,12 @@ def leaves_errors_unseen(circuits: Sequence[Turnable]) -> bool:
     )
 
 
+def splits_badly(circuits: Sequence[Turnable]) -> bool:
+    """Tell whether an idle error has more edges than one for its X part and one for its Z part."""
+    every = (error for x in circuits for errors in x.passes.errors for error in errors)
+    return any(len(x) > 2 and sum(len(fired) for fired, _ in x) > 4 for x in every)
+
+
 def xzzx_axes(circuit: Turnable) -> dict[int, list[int]] | None:
     """Return, for each qubit, the axes of an XZZX code's commonest, middle and rarest error.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec.analysis.design._circuit_code import xzzx_axes
-from jaxqec.circuits import Turnable
+from jaxqec.circuits import Noisy, Turnable
 from jaxqec.geometry import GATES, PERMUTATIONS, nearest_permutation
 
 AXES = np.abs(PERMUTATIONS).argmax(-1)  # The lab's axis for each of the code's, in each frame.
@@ -52,6 +52,10 @@ class Turns:
             circuit.turned(gates[groups].tolist(), self.turn_error, short)
             for circuit, groups in zip(self.circuits, self.groups, strict=True)
         ]
+
+    def noisy(self, design: np.ndarray, short: bool = False) -> list[Noisy]:
+        """Return them ready for their rates."""
+        return [Noisy(x) for x in self.turned(design, short)]
 
     def boards(self) -> list[np.ndarray]:
         """Return the two XZZX designs, if there are any."""

@@ -1,6 +1,5 @@
 """A device's own circuits, turned to suit its idle noise."""
 
-import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
@@ -11,22 +10,24 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
-from jaxqec.analysis.design._circuit_code import leaves_errors_unseen
-from jaxqec.analysis.design._circuit_search import Search
+from jaxqec.analysis.design._circuit_choice import chosen_designs
+from jaxqec.analysis.design._circuit_code import leaves_errors_unseen, splits_badly
 from jaxqec.analysis.design._circuit_turns import AXES, Turns
 from jaxqec.analysis.design._judge import Judge, gain_of, limits_of
-from jaxqec.analysis.sampled import CircuitRate, Experiment, Limits, Pool, SampledRate, summed
-from jaxqec.circuits import Noisy, Turnable, checked_turn_error, long_waiters, turnables
-from jaxqec.decoders import Decoder, decoder_for
+from jaxqec.analysis.sampled import CircuitRate, Experiment, Pool, SampledRate, summed
+from jaxqec.circuits import Turnable, checked_turn_error, long_waiters, turnables
+from jaxqec.decoders import decoder_for
 from jaxqec.geometry import GATES, PERMUTATIONS, unitary
 from jaxqec.noise import Channel, for_each_qubit
 
 if TYPE_CHECKING:
     import stim
 
-_CLEAR_LEAD = 0.25  # In the log of the search's estimate. Shots decide between nearer designs.
-_DETECTORS_TO_CHOOSE = 4e7  # For each candidate: about a second of matching.
-UNSEEN = (
+_BAD_SPLIT = (
+    "Stim splits some errors of one qubit into several edges of one graph, as in a colour code, so "
+    "matching decodes these circuits badly; the bposd decoder should fail less and gain more"
+)
+_UNSEEN = (
     "the circuits' observables leave a type of logical error unseen, and the frames may make that "
     "type far likelier; give the circuits of both bases together"
 )
@@ -107,27 +108,29 @@ def design_circuits(
             own = [x.with_idle_noise(dict(zip(qubits, rates, strict=True))) for x in own]
         turn_error, notes = checked_turn_error(own, turn_error)
         turns = Turns(own, turn_error)
-        sources = _sources(turns, turns.unturned, short=shots == 0)
+        sources = turns.noisy(turns.unturned, short=shots == 0)
     chosen = decoder_for(min((x.model for x in sources), key=lambda x: x.is_graph), decoder)
     dearest = max((Experiment(x, chosen) for x in sources), key=lambda x: x.shot_cost)
     limits = limits_of(dearest, method, shots, target_error)
     if turns.is_biased and leaves_errors_unseen(own):
-        notes.append(UNSEEN)
-        warnings.warn(UNSEEN, stacklevel=2)
+        notes.append(_UNSEEN)
+        warnings.warn(_UNSEEN, stacklevel=2)
+    if chosen.name == "matching" and splits_badly(own):
+        notes.append(_BAD_SPLIT)
 
     with Pool() as pool:
-        best, board = _chosen(turns, pool if limits else None, chosen, seed, progress)
+        best, board = chosen_designs(turns, pool if limits else None, chosen, seed, progress)
         designed = unrotated = xzzx = None
         if limits is None:
             notes.append("no shots were taken, so the search alone chose these frames")
         else:
             judge = Judge(pool, chosen, limits, seed, progress)
             before = judge.budgets(sources, "unturned")
-            after = judge.budgets(_sources(turns, best), "designed") if best.any() else before
+            after = judge.budgets(turns.noisy(best), "designed") if best.any() else before
             designed, unrotated = summed(after), summed(before)
             if board is not None:
                 same = [x for x, y in ((designed, best), (unrotated, 0)) if (board == y).all()]
-                xzzx = same[0] if same else judge.rate(_sources(turns, board), "XZZX")
+                xzzx = same[0] if same else judge.rate(turns.noisy(board), "XZZX")
             if (gain_of(unrotated, designed)[0] or 1) < 1:
                 best, after, designed = turns.unturned, before, unrotated
             notes += _limits_of_the_gain(own, before, after)
@@ -154,39 +157,6 @@ def design_circuits(
         *gain_of(unrotated, designed),
         notes,
     )
-
-
-def _sources(turns: Turns, design: np.ndarray, short: bool = False) -> list[Noisy]:
-    return [Noisy(x) for x in turns.turned(design, short)]
-
-
-def _chosen(
-    turns: Turns, pool: Pool | None, decoder: Decoder, seed: int, progress: bool
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Return the best design and the better XZZX. Given a pool, a few shots help to choose."""
-    boards = turns.boards()
-    if not len(turns.qubits):
-        return turns.unturned, boards[0] if boards else None
-    with activity("searching", progress):
-        search = Search(turns)
-        designs = np.vstack([turns.unturned, *boards, search.designs(seed)])
-        logs = search.log_estimates(designs)
-
-    def best_of(rows: list[int]) -> int:
-        rows = list({designs[x].tobytes(): x for x in rows[::-1]}.values())[::-1]
-        rows = [x for x in rows if logs[x] < logs[rows].min() + _CLEAR_LEAD]
-        if pool is None or len(rows) == 1:
-            return min(rows, key=lambda x: round(logs[x], 6))
-        sources = [_sources(turns, designs[x], short=True) for x in rows]
-        cost = sum(Experiment(x, decoder).shot_cost for x in sources[0])
-        limits = Limits("shots", math.ceil(8 * _DETECTORS_TO_CHOOSE / cost), None)
-        judge = Judge(pool, decoder, limits, seed + 1, progress)
-        return rows[judge.best(sources, logs[rows])]
-
-    board = [best_of([1, 2])] if boards else []
-    return designs[best_of([0, *board, int(logs.round(6).argmin())])], designs[
-        board[0]
-    ] if board else None
 
 
 def _why_no_turn(turns: Turns) -> str:

@@ -1,0 +1,115 @@
+import json
+
+import numpy as np
+import pytest
+import stim
+from devices import failures, generated, with_gates
+
+import jaxqec as jq
+from jaxqec.analysis import design_circuits
+from jaxqec.analysis.design._circuit_code import leaves_errors_unseen
+from jaxqec.circuits import turnables
+
+BIASED, GOOD_GATES = (1e-4, 1e-4, 9.8e-3), (1e-3, 1e-4, 5e-3, 1e-3)
+
+
+def both(idle=BIASED, gates=GOOD_GATES, distance=3):
+    return [with_gates(basis, idle, gates, distance) for basis in "xz"]
+
+
+def sampled(circuits, shots):
+    """Return the summed rate and its error, by Stim and PyMatching alone."""
+    count = sum(
+        failures(
+            x.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True),
+            *x.compile_detector_sampler(seed=0).sample(shots, separate_observables=True),
+        )
+        for x in circuits
+    )
+    return count / shots, count**0.5 / shots
+
+
+@pytest.mark.slow
+def test_the_reference_rates_and_a_design_below_them():
+    design = design_circuits(both(gates=(3e-3, 3e-4, 5e-3, 1e-3), distance=5), target_error=0.07)
+    for rate, expected in ((design.unrotated, 161e-4), (design.xzzx, 102e-4)):
+        assert abs(rate.p_fail - expected) < 4 * np.hypot(rate.p_fail_se, 0.02 * expected)
+    assert sampled(design.circuits, 400_000)[0] < 95e-4
+
+
+@pytest.mark.slow
+def test_the_command_writes_circuits_that_fail_as_it_reports(cli, tmp_path):
+    paths, out = [tmp_path / "x.stim", tmp_path / "z.stim"], tmp_path / "turned"
+    for circuit, path in zip(both(idle=0), paths, strict=True):
+        circuit.to_file(path)
+    flags = ("--p", 0.03, "--eccentricities", 0.01, 0.01, 0.98, "--plot", out / "frames.png")
+    status, text, err = cli("design", *paths, "--out", out, *flags, "--json")
+    row, turned = json.loads(text), [stim.Circuit.from_file(out / x.name) for x in paths]
+    rate, error = sampled(turned, 100_000)
+    assert (status, err) == (0, "") and (out / "frames.png").stat().st_size > 10_000
+    assert abs(row["p_fail"] - rate) < 4 * np.hypot(row["p_fail_se"], error)
+    assert row["gain"] > 1 + 3 * row["gain_se"] and row["p_fail_xzzx"] < row["p_fail_unrotated"]
+    assert (row["qubits"], row["turn_error"]) == ([1, 3, 5, 8, 10, 12, 15, 17, 19], 1e-4)
+    assert "of the slope" in row["notes"][0] and "REPEAT" in str(turned[0])
+    for circuit in turned:  # Neither basis may have frames of its own.
+        gates = (x for x in circuit.flattened() if x.tag == "turn" and x.name == "H")
+        expected = {q for q, gate in zip(row["qubits"], row["gates"], strict=True) if gate == "H"}
+        assert {target.value for x in gates for target in x.targets_copy()} == expected
+
+
+@pytest.mark.parametrize(
+    ("idle", "turn_error", "why"),
+    [(3e-3, None, "unbiased"), (BIASED, 0.02, "pay for its two gates")],
+)
+def test_no_turn_where_it_cannot_pay(idle, turn_error, why):
+    design = design_circuits(circuits := both(idle), turn_error=turn_error, shots=5000)
+    assert design.circuits == circuits and why in design.notes[0]
+    assert (design.gain, design.gain_se, set(design.gates)) == (1, 0, {"I"})
+
+
+def test_a_flip_of_a_reset_or_a_readout_is_never_turned():
+    flips = {"before_measure_flip_probability": 0.02, "after_reset_flip_probability": 0.02}
+    circuit = stim.Circuit.generated("repetition_code:memory", distance=3, rounds=3, **flips)
+    design = design_circuits(circuit, shots=0)
+    assert design.circuits == [circuit] and "no idle noise" in design.notes[0]
+
+
+@pytest.mark.slow
+def test_one_basis_alone_gets_a_warning():
+    x, z = turnables(both())
+    assert [leaves_errors_unseen(each) for each in ([x], [z, z], [x, z])] == [True, True, False]
+    with pytest.warns(UserWarning, match="both bases"):
+        assert "both bases" in " ".join(design_circuits(both()[0], shots=0).notes)
+
+
+@pytest.mark.slow
+def test_products_on_a_code_that_matching_cannot_decode():
+    code = jq.Code.parse("bb-72")
+    circuit = jq.analysis.memory_circuit(code, (2e-4, 2e-4, 0.03), readout_error=1e-3, rounds=1)
+    design = design_circuits(circuit, turn_error=1e-4, shots=3000)
+    assert (design.decoder, design.qubits, design.xzzx) == ("bposd", [*range(72)], None)
+    assert design.designed.interval[1] < design.unrotated.interval[0] / 2
+    assert not any("unseen" in x for x in design.notes)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("a.stim --code steane-7", "only to a code"),
+        ("--p 0.01 --turn-error 0.01", "only to Stim circuits"),
+        ("a.stim --turn-error 2", "at most 0.75"),
+        ("a.stim --out .", "would overwrite"),
+        ("a.stim ./a.stim --out b", "same name"),
+        ("a.stim --out a.stim", "cannot write"),
+        ("a.stim --eccentricities 0 0 1", "give --p"),
+        ("a.dem", "not a Stim circuit"),
+        ("quiet.stim", "no noise"),
+    ],
+)
+def test_refusals(cli, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    generated().to_file("a.stim")
+    generated().detector_error_model().to_file("a.dem")
+    generated(p=0).to_file("quiet.stim")
+    status, out, err = cli("design", *arguments.split())
+    assert (status, out) == (2, "") and message in err
