@@ -4,7 +4,7 @@ import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from itertools import groupby, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class _Gap(NamedTuple):
         return [x for stretch in self.stretches for x in stretch.noise]
 
 
-def pauli_rates(step: Step) -> np.ndarray | None:
+def pauli_rates(step: Step) -> Any:
     """Return a one-qubit channel's (p_x, p_y, p_z); None for any other step."""
     if step.name == "PAULI_CHANNEL_1":
         return np.array(step.arguments)
@@ -80,10 +80,10 @@ def _gaps(steps: Steps) -> Iterator[_Gap]:
             times[qubit].append(time)
     readouts = [[x for x in layer if measures(x)][-1:] for layer in layers]
     for number, (_, alike) in enumerate(groupby(unrolled(steps, 2), bool)):
-        for step in (own := [x for x in alike if x]):
+        if own := [x for x in alike if x]:
             run = _Run(number, Place(own[0], False), Place(own[-1], True))
-            for qubit in step.qubits if step.acts or step.is_noisy else ():
-                lines[qubit].append((step, run))
+            for qubit, each in ((q, x) for x in own if x.acts or x.is_noisy for q in x.qubits):
+                lines[qubit].append((each, run))
 
     def is_idle(step: Step) -> bool:
         is_free = step.tag == "idle" or (step in unowned and step.tag not in _NOT_IDLE)

@@ -22,6 +22,8 @@ from jaxqec.circuits import (
 _WIDTHS = (3.0, 1.0, 0.7)  # Of the logs of the device's factor, a kind's, and an operation's own.
 _FINEST = 0.01  # No mechanism is held to a smaller relative error.
 _MISFIT = 4.0  # The mean squared miss, in errors.
+# For edges and for larger mechanisms. Leakage and crosstalk inflate those, and the gates with them.
+_FINEST_IN_A_MISFIT = (0.03, 1.0)
 _MOST_EXAMPLES = 3
 
 
@@ -38,6 +40,11 @@ def fitted_circuit(
     kinds = np.unique([x.kind for x in names], return_inverse=True)[1]
     errors = np.hypot(log_errors[rows], _FINEST)
     logs, misses = _log_factors(parts, groups, kinds, np.log(attenuations[rows]), errors)
+    misfits = np.mean((misses / errors) ** 2) > _MISFIT
+    if misfits and model.is_graph:
+        is_edge = model.flips.sum(1)[rows] <= 2
+        errors = np.hypot(log_errors[rows], np.where(is_edge, *_FINEST_IN_A_MISFIT))
+        logs, misses = _log_factors(parts, groups, kinds, np.log(attenuations[rows]), errors)
     factors = dict(zip(names, np.exp(logs).tolist(), strict=True))
 
     def fitted(step: Step) -> list[Step]:
@@ -59,7 +66,7 @@ def fitted_circuit(
             + f", such as {'; '.join(examples)}"
             * bool(examples)
         )
-    if np.mean((misses / errors) ** 2) > _MISFIT:
+    if misfits:
         notes.append(
             "one strength for each operation misses the learned mechanisms by "
             f"{np.median(abs(misses)):.0%} in the median, which is past their errors; for a "

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import jaxqec as jq
 from jaxqec.analysis import leading_p_fail, log_p_fail, p_fail
+from jaxqec.circuits import ErrorModel, Memory, halves, model_halves
+from jaxqec.decoders import _bposd
 
 SMALL, BCH, GOLAY = (jq.Code.parse(x) for x in ("15,1,7/3", "31,6,7/5", "23,1,7"))
 
@@ -159,16 +161,12 @@ def test_refusals(code, rates, options, message):
 
 
 def test_bposd_decodes_a_large_model_s_halves_apart(monkeypatch):
-    from devices import generated
-
-    from jaxqec.circuits import ErrorModel, model_halves
-    from jaxqec.decoders import _bposd
-
-    circuit = generated(distance=5, rounds=2, p=0.008)
-    (half,) = model_halves(ErrorModel(circuit.detector_error_model()), may_split=True)
-    assert len(half.detectors) == 12 * 3 and half.flips.getnnz(axis=0).max() == 2
+    memory = Memory.of(jq.Code.parse("bb-72"), (0.01, 0.01, 0.01), 0.01, 2)
+    sampler = memory.circuit().compile_detector_sampler(seed=0)
+    events, flips = sampler.sample(300, separate_observables=True, bit_packed=True)
+    found = model_halves(ErrorModel(memory.error_model()), may_split=True)
+    for ours, true in zip(found, halves(memory), strict=True):
+        assert sorted(ours.probabilities) == pytest.approx(sorted(true.probabilities))
     monkeypatch.setattr(_bposd, "_MOST_COLUMNS_TOGETHER", 0)
-    ours, matched = (
-        jq.analysis.circuit_p_fail(circuit, decoder=x, shots=2000) for x in ("bposd", "matching")
-    )
-    assert abs(ours.p_fail - matched.p_fail) < 4 * np.hypot(ours.p_fail_se, matched.p_fail_se)
+    predicted = _bposd.BpOsd().compile_model(memory.error_model())(events)
+    assert (predicted != flips).any(1).mean() < 0.1 and flips.any(1).mean() > 0.8

@@ -36,10 +36,12 @@ def chosen_designs(
         search = Search(turns)
         designs = np.vstack([turns.unturned, *boards, search.designs(seed)])
         logs = search.log_estimates(designs).round(6)
+    if np.isnan(logs).any():
+        raise FloatingPointError("the search's estimate of the failure rate is not a number")
 
     def best_of(rows: list[int]) -> int:
         rows = list({designs[x].tobytes(): x for x in rows[::-1]}.values())[::-1]
-        rows = [x for x in rows if logs[x] < logs[rows].min() + _CLEAR_LEAD]
+        rows = [x for x in rows if logs[x] <= logs[rows].min() + _CLEAR_LEAD]
         if judge is None or len(rows) == 1:
             return min(rows, key=logs.__getitem__)
         return rows[judge.best([turns.noisy(designs[x], True) for x in rows], logs[rows])]
