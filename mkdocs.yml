@@ -48,6 +48,8 @@ nav:
   - Guides:
       - estimators.md
       - codes-and-data.md
+      - failures.md
+      - turning.md
       - memory.md
       - learning.md
       - records.md

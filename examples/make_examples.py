@@ -1,5 +1,6 @@
 """Write this folder's files. They are simulated: no real chip stands behind them."""
 
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +35,17 @@ def device():
     )
 
 
+def memories():
+    """A d = 5 surface code in both bases, with good gates, whose waiting qubits dephase."""
+    sys.path.append(str(HERE.parent / "experiments"))
+    from gate_level import with_gates
+
+    for basis in "xz":
+        circuit = with_gates(basis, (1e-4, 1e-4, 9.8e-3), (1e-3, 1e-4, 5e-3, 1e-3))
+        circuit.to_file(HERE / f"memory_{basis}.stim")
+
+
 if __name__ == "__main__":
     chip()
     device()
+    memories()

@@ -54,9 +54,17 @@ class SampledRate:
         rate = f"{self.p_fail:.3e} ± {self.p_fail_se:.1e}"
         if self.is_rough:
             rate = "between {:.2g} and {:.2g}".format(*self.interval)
-        if self.method == "shots":
-            return printable(f"{rate}  ({self.failures:,} of {self.shots:,} shots)")
-        return printable(f"{rate}  (by splitting, from {self.decodes:,} decodes)")
+        is_split = self.method == "splitting"
+        source = f"by splitting, from {self.decodes:,} decodes" if is_split else self._counts()
+        return printable(f"{rate}  ({source})")
+
+    def _counts(self) -> str:
+        return f"{self.failures:,} of {self.shots:,} shots"
+
+
+class _Sum(SampledRate):
+    def _counts(self) -> str:
+        return f"summed, from {self.failures:,} failures"
 
 
 class Interrupted(KeyboardInterrupt):
@@ -145,14 +153,14 @@ def summed(rates: Sequence[SampledRate]) -> SampledRate:
     p = sum(x.p_fail for x in rates)
     below, above = (math.hypot(*(x.interval[end] - x.p_fail for x in rates)) for end in (0, 1))
     counts = ("decodes", "shots", "failures", "discards", "seconds")
-    return SampledRate(
+    return _Sum(
         p,
         math.hypot(*(x.p_fail_se for x in rates)),
         (p - below if any(x.interval[0] for x in rates) else 0.0, p + above),
         "shots" if all(x.method == "shots" for x in rates) else "splitting",
         **{name: sum(getattr(x, name) for x in rates) for name in counts},
         target_error=rates[0].target_error,
-        notes=list(dict.fromkeys(note for x in rates for note in x.notes)),
+        notes=list(dict.fromkeys(f"for one circuit, {note}" for x in rates for note in x.notes)),
     )
 
 
