@@ -70,7 +70,7 @@ def test_uniform_noise_keeps_the_circuit_and_its_loops():
     """)
     noisy = with_uniform_noise(circuit)
     assert noisy.without_noise().without_tags() == circuit
-    for line in ("Z_ERROR[reset](0.005) 0", "DEPOLARIZE1[idle](0.005) 2", "MR[readout](0.005) !1"):
+    for line in ("Z_ERROR[reset](0.005) 0", "DEPOLARIZE1[idle](0.005) 2", "MR(0.005) !1"):
         assert line in str(noisy)
 
 
