@@ -11,7 +11,7 @@ LOWEST, FEWEST_FAILURES = 1e-12, 20
 def main():
     run, rows = Experiment(__doc__), []
     distances, shots = run.pick([3], [3, 5, 7], [3, 5, 7, 9, 11]), run.pick(10**4, 10**5, 10**6)
-    limits = {"target_error": 0.2, "shots": run.pick(10**4, 10**5, 500_000)}
+    limits = {"target_error": 0.2, "shots": run.pick(10**4, 10**5, 300_000)}
     for distance in distances:
         for p in run.pick([2e-3], [2e-3, 3e-4], [2e-3, 3e-4, 3e-5, 3e-6, 3e-7]):
             circuit = generated(distance=distance, rounds=distance, p=p)
@@ -21,6 +21,7 @@ def main():
             for rate in rates:
                 row = {"distance": distance, "p": p, "method": rate.method, "decodes": rate.decodes}
                 rows.append(row | {"p_fail": rate.p_fail, "p_fail_se": rate.p_fail_se})
+            print(f"d = {distance}, p = {p:g}: {rates[0]}", flush=True)
             if rates[0].p_fail < LOWEST:
                 break
     run.save_table("rare_failures", rows)

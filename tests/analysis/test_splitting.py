@@ -11,6 +11,7 @@ import jaxqec as jq
 from jaxqec.analysis import circuit_p_fail
 from jaxqec.analysis.sampled import _estimation, _pool
 from jaxqec.analysis.sampled._experiment import Estimate
+from jaxqec.analysis.sampled._ladder import Ladder, Level, _next_level
 from jaxqec.analysis.sampled._rate import rate_of_populations, rate_of_shots
 
 UNEVEN = 3e-6 * np.random.default_rng(0).lognormal(0, 1, 7)
@@ -85,6 +86,13 @@ def test_doubtful_populations_get_a_note_and_a_wider_bar(odd_one, note):
     estimates = [Estimate(50, x, None, 1, 1) for x in by_faults]
     rate = rate_of_populations(estimates, rate_of_shots(1000, 0, 0, None))
     assert any(note in x for x in rate.notes) and rate.p_fail_se > 1.2 * stats.sem(by_faults.sum(1))
+
+
+def test_a_level_is_found_though_one_path_holds_few_particles():
+    means, lifts = np.full(2, 1e-6), np.array([[12.0, 0, 0], [0, 12, 0]])
+    top = Level(1.0, np.zeros(2))
+    level, _ = _next_level(Ladder(means, lifts, [top]), top, np.array([[0]] * 99 + [[1]]), 0.0)
+    assert level.height < 0.99
 
 
 def test_ctrl_c_prints_the_estimate_so_far(cli, tmp_path, monkeypatch):

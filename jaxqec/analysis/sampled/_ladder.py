@@ -207,10 +207,15 @@ def _next_level(
     shares = np.exp(chances - now)
     lift = ((shares * lifted).sum(1) / np.maximum(shares @ faults, 1e-9)).max()
     step = min(_LONGEST_STEP / max(lift, 1e-9), level.height)
-    while True:
-        height = level.height - step
+
+    def reached(height: float) -> tuple[float, Level, np.ndarray]:
         gains = ladder.log_chances(lifted, Level(height, np.zeros(len(lifted)))) - now
         log_weights = _mixed(gains - (mean_gains := _log_mean(gains))[:, None])
-        if 2 * _log_mean(log_weights) - _log_mean(2 * log_weights) > np.log(_LEAST_KEPT):
-            return Level(height, -log_mass - mean_gains), log_weights
+        kept = np.exp(2 * _log_mean(log_weights) - _log_mean(2 * log_weights))
+        return float(kept), Level(height, -log_mass - mean_gains), log_weights
+
+    # Evening out the paths costs particles too, however short the step.
+    least = _LEAST_KEPT * reached(level.height)[0]
+    while (found := reached(level.height - step))[0] < least:
         step *= 0.8
+    return found[1:]
