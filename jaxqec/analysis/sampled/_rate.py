@@ -99,8 +99,8 @@ def rate_of_shots(shots: int, failures: int, discards: int, target: float | None
 def rate_of_populations(estimates: Sequence[Estimate], pilot: SampledRate) -> SampledRate | None:
     """Return their weighted mean; None if they give no error bar yet.
 
-    Their estimates are skewed, so the interval is Student's on a log scale, with few degrees of
-    freedom where a few populations make most of the scatter.
+    Their estimates are skewed, so the interval is Student's on a log scale, with half the usual
+    degrees of freedom, and fewer where a few populations make most of the scatter.
     """
     from scipy.special import stdtrit
 
@@ -113,7 +113,7 @@ def rate_of_populations(estimates: Sequence[Estimate], pilot: SampledRate) -> Sa
     parts /= mean
     shares, even = parts.sum(1), chains / chains.sum()
     squares = (shares - even) ** 2 / even + 1 / chains.sum() ** 2
-    freedom = min(count - 1, 3 * squares.sum() ** 2 / (squares @ squares))
+    freedom = min(count / 2, 3 * squares.sum() ** 2 / (squares @ squares))
     variance = squares.sum() / (count - 1) + pilot.discards / pilot.shots / pilot.decodes
     notes = []
     if (shares - even).max() > _MOST_FROM_ONE:
