@@ -6,6 +6,7 @@ from gate_level import with_gates
 from matplotlib.colors import LogNorm
 
 import jaxqec as jq
+from jaxqec.analysis.design import gain_of
 
 P, READOUT_ERROR, RESET_ERROR = 0.01, 5e-3, 1e-3
 
@@ -22,14 +23,9 @@ def main():
             [with_gates(basis, idle, errors, distance) for basis in "xz"],
             target_error=run.pick(0.2, 0.1, 0.06),
         )
-        row, ours = (
-            {"gate_error": gate, "bias": bias, "p_fail": design.designed.p_fail},
-            design.designed,
-        )
+        row = {"gate_error": gate, "bias": bias, "p_fail": design.designed.p_fail}
         for name, rate in (("unturned", design.unrotated), ("xzzx", design.xzzx)):
-            gain = rate.p_fail / ours.p_fail
-            error = np.hypot(*(x.p_fail_se / x.p_fail for x in (rate, ours))) * (rate != ours)
-            row |= {f"over_{name}": gain, f"over_{name}_se": gain * error}
+            row[f"over_{name}"], row[f"over_{name}_se"] = gain_of(rate, design.designed)
         rows.append(row)
     run.save_table("gate_level_gain", rows)
 

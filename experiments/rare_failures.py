@@ -25,17 +25,20 @@ def main():
             if rates[0].p_fail < LOWEST:
                 break
     run.save_table("rare_failures", rows)
+    run.save_figure("rare_failures", drawn(rows))
 
+
+def drawn(rows):
     figure, ax = panels()
-    for index, distance in enumerate(distances):
+    for index, distance in enumerate(sorted({row["distance"] for row in rows})):
         own = having(rows, distance=distance)
         curve(ax, index, having(own, method="splitting"), "p", "p_fail", f"d = {distance}")
     style = {"color": "black", "marker": "x", "ms": 7, "linestyle": "none"}
     curve(ax, 0, having(rows, method="shots"), "p", "p_fail", "by shots", **style)
     ax.set(xscale="log", yscale="log", xlabel="Error rate p", ylabel="Share of shots that fail")
     ax.set_title("Rotated surface code, d rounds, by splitting")
-    ax.legend(fontsize="small")
-    run.save_figure("rare_failures", figure)
+    figure.legend(fontsize="small", loc="outside right center")
+    return figure
 
 
 if __name__ == "__main__":

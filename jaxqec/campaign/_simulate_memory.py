@@ -1,6 +1,7 @@
 """The entry point for the closed loop of a memory experiment."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 from jaxqec._support.files import PathLike
 from jaxqec.campaign import _worker
@@ -11,14 +12,18 @@ from jaxqec.memory import MemoryProblem, MemoryRunner, make_memory_problem, seco
 from jaxqec.noise import Noise
 from jaxqec.results import Baselines, MemoryResult
 
+if TYPE_CHECKING:
+    import stim
+
 
 def simulate_memory(
-    code: Code | str,
-    noise: Noise,
+    code: "Code | str | stim.Circuit | Sequence[stim.Circuit]",
+    noise: Noise | None = None,
     *,
     decoder: Any = "matching",
     readout_error: float = 0.0,
     rounds: int | None = None,
+    turn_error: float | None = None,
     shots: int | None = None,
     block: int | None = None,
     cliffords: bool = False,
@@ -31,19 +36,25 @@ def simulate_memory(
 ) -> MemoryResult:
     """Run a `MemoryTracker` against Stim on simulated devices, beside three baselines.
 
-    Each tracker starts with no knowledge, and each block is decoded with what it knew before.
+    Each tracker starts with no knowledge of the idle noise, and with any circuits' other noise as
+    its prior. Each block is decoded with what it knew before.
 
     Args:
-        code: A CSS code with check matrices, or a built-in name.
-        noise: The true noise, such as `OrientedNoise(p=0.01, per_qubit=True)`. It drifts between
-            blocks. In a model of your own, the trace of `matrix` may vary, and then scales p.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`.
-        readout_error: The probability that a check's result is flipped.
-        rounds: The noisy rounds in a shot: by default 1 without readout errors, and else the
-            smaller distance.
-        shots: For each device. The default is 64 blocks.
+        code: One device's `stim.Circuit`s, which get blocks in turn, or one of them. Or a CSS code
+            with check matrices, or a built-in name, for perfect gates.
+        noise: The true noise, such as `OrientedNoise(p=0.01, per_qubit=True)`. In circuits it
+            replaces that of each long wait, and may be left out. It drifts between blocks. In a
+            model of your own, the trace of `matrix` may vary, and then scales p.
+        decoder: `matching`, `bposd`, or any `sinter.Decoder`. None takes matching, unless the
+            circuits' models do not split into edges.
+        readout_error: For a code, the probability that a check's result is flipped.
+        rounds: For a code, the noisy rounds in a shot: by default 1 without readout errors, and
+            else the smaller distance.
+        turn_error: For circuits, the error of each of the two gates round a turned wait; by default
+            their median one-qubit gate error.
+        shots: For each device, over all circuits. The default is 64 blocks.
         block: The shots between updates. The default is 200, or 1,000 rounds if that is more, but
-            at most an eighth of `shots`.
+            at most an eighth of a circuit's shots.
         cliffords: Whether the tracker and the oracle keep to the six frames that permute the axes.
         trials: The number of devices; with `target_error`, the number to start with.
         seed: With a trial's index, it fixes the device. It fixes the shots too, for one version of
@@ -54,8 +65,10 @@ def simulate_memory(
         progress: Whether to show progress on standard error.
     """
     problem = make_memory_problem(
-        code, noise, decoder, readout_error, rounds, shots, block, cliffords
+        code, noise, decoder, readout_error, rounds, turn_error, shots, block, cliffords
     )
+    if problem.circuits:
+        problem.experiment.warn(problem.decoder.name)
     campaign = _MemoryCampaign(problem, seed, client, progress)
     try:
         return campaign.collect(trials, target_error, out)

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxqec._support.files import PARTIAL_SUFFIX, PathLike, atomic_write, read_arrays
 from jaxqec.campaign._lock import sole_writer
-from jaxqec.results import ARMS, Baselines, Batch, curve_edges, is_memory, problem_key
+from jaxqec.results import ARMS, Baselines, Batch, is_memory, problem_key, stretch_shots
 
 FORMAT, FORMAT_VERSION = "jaxqec-runs", 1
 _MANIFEST = "manifest.json"
@@ -123,8 +123,8 @@ class Store:
 def _column_shapes(run: dict[str, Any]) -> dict[str, tuple[int, ...]]:
     """Return the shape of one trial's entry in each of a run's columns."""
     if is_memory(problem := run["problem"]):
-        stretches = len(curve_edges(problem["shots"], problem["block"]))
-        return {"failures": (len(ARMS), stretches), "sampling_share": ()}
+        shape = stretch_shots(problem).shape[: 1 if problem["code"] else 2]
+        return {"failures": (len(ARMS), *shape), "sampling_share": ()}
     simulated = [f"{x}_lifetimes" for x in ("static", "oracle") if run[f"{x}_lifetime"] is None]
     return dict.fromkeys([*_COLUMNS, *simulated], ())
 

@@ -1,21 +1,34 @@
 """What a Stim circuit holds: its layers, its noise by kind, and its mechanisms."""
 
-from jaxqec.circuits._decomposition import in_halves, with_likeliest_edges_first
+from jaxqec.circuits._decomposition import fewest_parts, in_halves, with_likeliest_edges_first
 from jaxqec.circuits._device import Device, describe_device
 from jaxqec.circuits._error_model import (
     MAX_DETECTORS,
+    Error,
     ErrorModel,
     attenuation,
     flip_probability,
     membership,
+    model_of,
     one_each,
+    parts_of,
+    targets_of,
     whole,
 )
+from jaxqec.circuits._folded import Folded
 from jaxqec.circuits._layers import Operation, layers_of, operations_of
+from jaxqec.circuits._long_waits import LongWaits, idle_rates
 from jaxqec.circuits._mechanisms import Half, components, halves, model_halves
-from jaxqec.circuits._memory import Memory, checked_rounds
+from jaxqec.circuits._memory import MAX_MEMORY_DETECTORS, Memory, checked_rounds
 from jaxqec.circuits._noisy import Mechanism, Noisy, Parts, is_independent
 from jaxqec.circuits._sites import traced
 from jaxqec.circuits._steps import Step, circuit_text, each_step, rewritten, steps_of
-from jaxqec.circuits._turning import Passes, Turnable, checked_turn_error, long_waiters, turnables
+from jaxqec.circuits._turning import (
+    PROBE,
+    Turnable,
+    checked_circuits,
+    checked_turn_error,
+    long_waiters,
+    turnables,
+)
 from jaxqec.circuits._uniform import IDLE_TAGS

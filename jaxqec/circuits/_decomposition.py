@@ -6,33 +6,45 @@ from itertools import combinations
 from typing import Any
 
 from jaxqec.circuits._error_model import (
+    Error,
     Symptom,
     attenuation,
     error_lines,
     flip_probability,
     flipped,
-    symptom_of,
+    parts_of,
+    targets_of,
+    whole,
 )
 
 
-def with_fewest_parts(model: Any) -> Any:
-    """Return the same noise, with one decomposition for each set of detectors and observables.
+def fewest_parts(errors: Iterable[Error]) -> dict[Symptom, Error]:
+    """Return one decomposition for each set of detectors and observables.
 
     Near a boundary Stim splits some edges into two boundary edges. Correlated matching then takes
     those for correlated errors, and fails more often.
     """
+    errors = list(dict.fromkeys(errors))
+    edges = {part for parts in errors for part in parts if len(part[0]) == 2}
+    found: dict[Symptom, Error] = {}
+    for parts in errors:
+        other = found.get(symptom := whole(parts), parts)
+        found[symptom] = min(other, _joined(parts, edges), key=len)
+    return found
+
+
+def with_fewest_parts(model: Any) -> Any:
+    """Return the same noise, decomposed in that way."""
     import stim
 
     lines = str(model.flattened()).split("\n")
-    errors = [(p, x, [symptom_of(y) for y in x.split("^")]) for _, _, p, x in error_lines(lines)]
-    edges = {part for *_, parts in errors for part in parts if len(part[0]) == 2}
-    merged: dict[Symptom, tuple[float, list[Symptom]]] = {}
-    for p, targets, parts in errors:
-        total, other = merged.get(symptom := symptom_of(targets), (0.0, parts))
-        merged[symptom] = total + attenuation(p), min(other, _joined(parts, edges), key=len)
+    errors = [(p, parts_of(targets)) for _, _, p, targets in error_lines(lines)]
+    totals: dict[Symptom, Any] = defaultdict(float)
+    for p, parts in errors:
+        totals[whole(parts)] += attenuation(p)
     rewritten = [
-        f"error({flip_probability(total)}) {' ^ '.join(map(_text, parts))}"
-        for total, parts in merged.values()
+        f"error({flip_probability(totals[symptom])}) {targets_of(parts)}"
+        for symptom, parts in fewest_parts(parts for _, parts in errors).items()
     ]
     return stim.DetectorErrorModel(
         "\n".join([*rewritten, *(x for x in lines if not x.startswith("error"))])
@@ -54,7 +66,7 @@ def with_likeliest_edges_first(model: Any) -> Any:
     for text, p in weights.items():
         edges[flipped(text)][flipped(text, "L")] += p
     leading = [
-        f"error(1e-300) {_text((detectors, effects.most_common(1)[0][0]))}"
+        f"error(1e-300) {targets_of(((detectors, effects.most_common(1)[0][0]),))}"
         for detectors, effects in edges.items()
         if detectors and len(effects) > 1
     ]
@@ -94,12 +106,8 @@ def in_halves(errors: Iterable[Symptom]) -> dict[Symptom, tuple[Symptom, ...]] |
     return found if len(found) == len(set(errors)) else None
 
 
-def _text(part: Symptom) -> str:
-    return " ".join([*(f"D{x}" for x in part[0]), *(f"L{x}" for x in part[1])])
-
-
-def _joined(parts: list[Symptom], edges: set[Symptom]) -> list[Symptom]:
-    for first, second in combinations([x for x in parts if len(x[0]) == 1], 2):
-        if (edge := symptom_of(f"{_text(first)} {_text(second)}")) in edges:
-            return _joined([edge, *(x for x in parts if x not in (first, second))], edges)
+def _joined(parts: Error, edges: set[Symptom]) -> Error:
+    for pair in combinations([x for x in parts if len(x[0]) == 1], 2):
+        if (edge := whole(pair)) in edges:
+            return _joined((edge, *(x for x in parts if x not in pair)), edges)
     return parts

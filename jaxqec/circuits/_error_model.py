@@ -12,6 +12,7 @@ MAX_ERRORS = 1_000_000
 LENIENT = {"approximate_disjoint_errors": True, "allow_gauge_detectors": True}
 
 Symptom = tuple[tuple[int, ...], tuple[int, ...]]  # Detectors, and observables.
+Error = tuple[Symptom, ...]  # In the parts into which Stim splits it for matching, if it can.
 
 _ERROR = re.compile(r"error(?:\[(.*?)\])?\((.*?)\)(.*)")
 
@@ -64,6 +65,17 @@ def flipped(targets: str, letter: str = "D") -> tuple[int, ...]:
 def symptom_of(targets: str) -> Symptom:
     """Return what an error with these targets flips."""
     return flipped(targets), flipped(targets, "L")
+
+
+def parts_of(targets: str) -> Error:
+    """Return what each part of an error with these targets flips."""
+    return tuple(map(symptom_of, targets.split("^")))
+
+
+def targets_of(error: Error) -> str:
+    """Return the targets of an error with these parts."""
+    words = ([*(f"D{x}" for x in fired), *(f"L{x}" for x in flips)] for fired, flips in error)
+    return " ^ ".join(map(" ".join, words))
 
 
 def whole(parts: Iterable[Symptom]) -> Symptom:

@@ -13,7 +13,7 @@ from jaxqec.codes import Code, layout, with_own_checks
 if TYPE_CHECKING:
     import stim
 
-MAX_DETECTORS = 2_000_000
+MAX_MEMORY_DETECTORS = 2_000_000
 
 
 def checked_rounds(code: Code, readout_error: Any, rounds: Any) -> tuple[float, int]:
@@ -23,7 +23,7 @@ def checked_rounds(code: Code, readout_error: Any, rounds: Any) -> tuple[float, 
         raise ValueError(f"the readout error must be below 0.5, but is {flip:g}")
     if rounds is None:
         rounds = min(code.dx, code.dz) if flip else 1
-    most = MAX_DETECTORS // max(len(code.hx) + len(code.hz), 1) - 1
+    most = MAX_MEMORY_DETECTORS // max(len(code.hx) + len(code.hz), 1) - 1
     return flip, checks.whole_number("rounds", rounds, 1, most)
 
 

@@ -177,13 +177,18 @@ def _lines(steps: Steps, change: Callable[[Step], Iterable[Step]]) -> Iterator[s
             yield from map(str, change(step))
 
 
+def steps_text(steps: Steps, change: Callable[[Step], Iterable[Step]] = lambda x: [x]) -> str:
+    """Return the text in which each step gives way to those that `change` returns."""
+    return "\n".join(_lines(steps, change)) + "\n"
+
+
 def rewritten(steps: Steps, change: Callable[[Step], Iterable[Step]] = lambda x: [x]) -> Any:
-    """Return the `stim.Circuit` in which each step gives way to those that `change` returns."""
+    """Return that as a `stim.Circuit`."""
     import stim
 
-    return stim.Circuit("\n".join(_lines(steps, change)))
+    return stim.Circuit(steps_text(steps, change))
 
 
 def circuit_text(circuit: Any) -> str:
     """Return a circuit's text with every digit, of which Stim's own keeps six."""
-    return "\n".join(_lines(steps_of(circuit, split=False), lambda step: [step])) + "\n"
+    return steps_text(steps_of(circuit, split=False))

@@ -1,5 +1,6 @@
 """A user's circuit with some of its waits turned, and what each wait does to its model."""
 
+import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,12 +11,12 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec.circuits._device import checked_model
 from jaxqec.circuits._error_model import (
-    Symptom,
+    Error,
     attenuation,
     check_size,
     error_lines,
     model_of,
-    symptom_of,
+    parts_of,
 )
 from jaxqec.circuits._layers import TURN, layers_of, operations_of, owned_noise
 from jaxqec.circuits._shortening import shortened
@@ -23,17 +24,17 @@ from jaxqec.circuits._steps import (
     Place,
     Step,
     Steps,
+    each_step,
     gate_of,
     rewritten,
     steps_of,
     unrolled,
     with_inserted,
 )
+from jaxqec.circuits._uniform import IDLE_TAGS, with_uniform_noise
 from jaxqec.circuits._waits import pauli_rates, waits_of, with_idle_noise
 
-_PROBE = 1e-6
-
-Error = tuple[Symptom, ...]  # In the parts into which Stim splits it for matching, if it can.
+PROBE = 1e-6
 
 
 class Passes(NamedTuple):
@@ -43,6 +44,18 @@ class Passes(NamedTuple):
     rates: np.ndarray  # Shape (passes, 3), in the lab's frame.
     errors: list[list[Error]]  # What the code's X, Y and Z do there.
     others: dict[Error, float]  # Attenuations.
+
+
+def probes(qubit: int, index: int, p: float) -> list[Step]:
+    """Return an X, a Y and a Z error, with the tags 3 × `index` and the next two."""
+    return [
+        Step("PAULI_CHANNEL_1", str(qubit), tuple(rates), str(3 * index + axis))
+        for axis, rates in enumerate(p * np.eye(3))
+    ]
+
+
+def _untagged(step: Step) -> Step:
+    return dataclasses.replace(step, tag="")
 
 
 class Turnable:
@@ -58,8 +71,23 @@ class Turnable:
         self.waits, self.qubits = waits_of(steps)
 
     def with_idle_noise(self, rates: Mapping[int, np.ndarray]) -> "Turnable":
-        """Return it with each qubit's (p_x, p_y, p_z) as the only idle noise of its long waits."""
+        """Return it with these qubits' (p_x, p_y, p_z) as the only noise of their long waits."""
         return Turnable(with_idle_noise(self.steps, rates))
+
+    @property
+    def has_gate_noise(self) -> bool:
+        """Whether it has any noise but that of its waits."""
+        idle = {x for wait in self.waits for x in wait.noise}
+        return any(x.is_noisy and any(x.arguments) for x in set(each_step(self.steps)) - idle)
+
+    def with_gate_noise(self) -> "Turnable":
+        """Return it if it has such, and else with uniform noise on its operations."""
+        if self.has_gate_noise:
+            return self
+        noisy = steps_of(with_uniform_noise(rewritten(self.steps, lambda x: [_untagged(x)])))
+        return Turnable(
+            with_inserted(noisy, {}, {x for x in each_step(noisy) if x.tag in IDLE_TAGS})
+        )
 
     @functools.cached_property
     def short(self) -> Steps:
@@ -101,17 +129,14 @@ class Turnable:
             if (index := own.setdefault(of_noise[step], len(waits))) == len(waits):
                 waits.append(of_noise[step])
                 rates.append(np.zeros(3))
-                probed += [
-                    Step("PAULI_CHANNEL_1", str(step.qubits[0]), tuple(x), str(3 * index + axis))
-                    for axis, x in enumerate(_PROBE * np.eye(3))
-                ]
+                probed += probes(step.qubits[0], index, PROBE)
             rates[index] += pauli_rates(step)
         model = model_of(rewritten([*probed]))
         check_size(model.num_detectors, model.num_errors)
         errors: list[list[Error]] = [[(), (), ()] for _ in waits]
         others: dict[Error, float] = defaultdict(float)
         for _, tag, p, targets in error_lines(str(model).split("\n")):
-            error = tuple(map(symptom_of, targets.split("^")))
+            error = parts_of(targets)
             if tag:
                 errors[int(tag) // 3][int(tag) % 3] = error
             else:
@@ -119,8 +144,8 @@ class Turnable:
         return Passes(np.array(waits, int), np.reshape(rates, (-1, 3)), errors, dict(others))
 
 
-def turnables(circuits: Any) -> list[Turnable]:
-    """Return a user's circuit or circuits, analysed."""
+def checked_circuits(circuits: Any) -> list[Any]:
+    """Return a user's circuit or circuits as a list, or refuse them."""
     import stim
 
     given = list(circuits) if isinstance(circuits, list | tuple) else [circuits]
@@ -131,6 +156,12 @@ def turnables(circuits: Any) -> list[Turnable]:
             raise ValueError(f"expected a stim.Circuit, not a {type(each).__name__}")
         if isinstance(each, stim.Circuit) and not each.num_observables:
             raise ValueError("a circuit has no observable; declare one with OBSERVABLE_INCLUDE")
+    return given
+
+
+def turnables(circuits: Any) -> list[Turnable]:
+    """Return them analysed."""
+    given = checked_circuits(circuits)
     return [x if isinstance(x, Turnable) else Turnable(steps_of(x)) for x in given]
 
 

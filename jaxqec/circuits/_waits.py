@@ -160,7 +160,8 @@ def with_idle_noise(steps: Steps, rates: Mapping[int, np.ndarray]) -> Steps:
     """Return the steps with one channel of these rates in each long wait, and no other."""
     by_qubit = defaultdict(list)
     for gap in _long(list(_gaps(steps))):
-        by_qubit[gap.qubit].append(gap)
+        if gap.qubit in rates:
+            by_qubit[gap.qubit].append(gap)
     new: dict[Place, list[list[Step]]] = defaultdict(lambda: [[]])
     for qubit, gaps in by_qubit.items():
         channel = Step("PAULI_CHANNEL_1", str(qubit), tuple(rates[qubit].tolist()))

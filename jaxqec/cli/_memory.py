@@ -7,21 +7,46 @@ from argparse import Namespace
 from typing import Any
 
 import jaxqec as jq
-from jaxqec.cli._arguments import add_chip, add_code, add_noise, add_rounds, add_trials
+from jaxqec import io
+from jaxqec._support.progress import activity
+from jaxqec.cli._arguments import (
+    add_chip,
+    add_code,
+    add_noise,
+    add_rounds,
+    add_trials,
+    add_turn_error,
+)
 from jaxqec.cli._cluster import cluster
-from jaxqec.cli._noise import check_noise_flags, chip_from, noise_from
+from jaxqec.cli._noise import check_noise_flags, chip_from, noise_from, refuse_ignored
 from jaxqec.cli._parsing import count
-from jaxqec.cli._shared import MEMORY_FLAGS, check_plot_beside_out, code_from, given, print_json
+from jaxqec.cli._shared import (
+    CODE_FLAGS,
+    MEMORY_FLAGS,
+    check_plot_beside_out,
+    code_from,
+    given,
+    print_json,
+)
 from jaxqec.cli._summaries import plot_results
 
-EXAMPLE = "--code surface-5x5 --per-qubit --eccentricities 0.98 0.01 0.01 --plot curves.png"
+EXAMPLE = (
+    "memory_x.stim memory_z.stim --per-qubit --eccentricities 0.98 0.01 0.01 --plot curves.png"
+)
+_MODEL_FLAGS = {"noise", "p", "eccentricities", "spread"}
 
 
 def add_flags(add: Any) -> None:
+    add(
+        "circuits CIRCUIT",
+        "one device's Stim circuits, in place of a code; noise flags replace their idle noise",
+        nargs="*",
+    )
+    add_turn_error(add)
     add_code(add, "surface-5x5")
     add_noise(add)
     add_chip(add)
-    add("--decoder", "matching or bposd", default="matching", part="decoder")
+    add("--decoder", "the default is matching, or bposd for circuits that need it", part="decoder")
     add_rounds(add)
     add("--shots", "for each trial, which is one device (default: 64 blocks)", type=count)
     add("--block", "shots between updates (default: 200, or 1,000 rounds if more)", type=count)
@@ -33,12 +58,21 @@ def add_flags(add: Any) -> None:
 def memory(arguments: Namespace) -> None:
     from jaxqec.memory import make_memory_problem
 
+    files = arguments.circuits
+    refuse_ignored(
+        arguments,
+        dict.fromkeys((*CODE_FLAGS, *MEMORY_FLAGS), (not files, "a code"))
+        | {"turn_error": (bool(files), "Stim circuits")},
+    )
     check_plot_beside_out(arguments)
-    code = code_from(arguments, needs_distances=False, default="surface-5x5")
-    noises, notes = _noises(arguments, code.n)
-    options = given(arguments, *MEMORY_FLAGS, "decoder", "shots", "block", "cliffords")
-    for noise in noises:  # Every job is checked before the first one runs.
-        make_memory_problem(code, noise, **options)
+    code: Any = [io.read_circuit(x, "the closed loop needs one") for x in files]
+    code = code or code_from(arguments, needs_distances=False, default="surface-5x5")
+    options = given(arguments, *MEMORY_FLAGS, "turn_error", "shots", "block", "cliffords")
+    options["decoder"] = arguments.decoder
+    with activity("reading"):
+        noises, notes = _noises(arguments, code)
+        for noise in noises:  # Every job is checked before the first one runs.
+            make_memory_problem(code, noise, **options)
     for note in notes:
         warnings.warn(note, stacklevel=1)
     options |= given(arguments, "trials", "seed", "target_error", "out")
@@ -47,25 +81,33 @@ def memory(arguments: Namespace) -> None:
         for noise in noises:
             results.append(jq.simulate_memory(code, noise, client=client, progress=True, **options))
             if arguments.json:
-                print_json(results[-1].to_dict() | {"notes": notes + results[-1].notes})
+                about = {"files": files} if files else {}
+                print_json(about | results[-1].to_dict() | {"notes": notes + results[-1].notes})
             else:
                 print(results[-1], flush=True)
     plot_results(results, arguments.plot)
 
 
-def _noises(arguments: Namespace, n: int) -> tuple[list[jq.Noise], list[str]]:
-    if arguments.calibration is None:
-        if given(arguments, "cycle_time", "qubits"):
-            raise ValueError("--cycle-time and --qubits go with --calibration")
+def _noises(arguments: Namespace, code: Any) -> tuple[list[Any], list[str]]:
+    from jaxqec.circuits import idle_rates, long_waiters, turnables
+    from jaxqec.memory import own_noise
+
+    flags, circuits = vars(arguments).get("given_flags", set()), arguments.circuits
+    if arguments.calibration is not None:
+        if arguments.cycle_time is None or _MODEL_FLAGS & flags:
+            raise ValueError(
+                "--calibration needs --cycle-time, and takes no --noise, --p, --spread or "
+                "--eccentricities"
+            )
+        n = len(long_waiters(turnables(code))) if circuits else code.n
+        channel, notes = chip_from(arguments, n)
+        return [jq.GivenNoise(channel, **given(arguments, "drift"))], notes
+    if given(arguments, "cycle_time", "qubits"):
+        raise ValueError("--cycle-time and --qubits go with --calibration")
+    if not circuits or _MODEL_FLAGS & flags or arguments.per_qubit:
         check_noise_flags(arguments)
         return [noise_from(arguments, p) for p in dict.fromkeys(arguments.p)], []
-    if (
-        arguments.cycle_time is None
-        or {"noise", "p", "eccentricities", "spread"} & arguments.given_flags
-    ):
-        raise ValueError(
-            "--calibration needs --cycle-time, and takes no --noise, --p, --spread or "
-            "--eccentricities"
-        )
-    channel, notes = chip_from(arguments, n)
-    return [jq.GivenNoise(channel, **given(arguments, "drift"))], notes
+    if not arguments.drift:
+        return [None], []
+    own = turnables(code)
+    return [own_noise(idle_rates(own, long_waiters(own)), arguments.drift)], []

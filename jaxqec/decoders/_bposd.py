@@ -35,7 +35,7 @@ class BpOsd(Decoder):
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
         return _side_by_side(halves(memory), memory.detectors, np.hstack)
 
-    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
+    def compile_model(self, model: Any, has_twins: bool = True) -> Callable:
         errors = ErrorModel(model)
         parts = model_halves(errors, len(errors.mechanisms) > _MOST_COLUMNS_TOGETHER)
         return _side_by_side(parts, model.num_detectors, np.bitwise_xor.reduce)

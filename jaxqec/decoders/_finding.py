@@ -3,13 +3,12 @@
 from typing import Any
 
 from jaxqec._support import parts
-from jaxqec.circuits import ErrorModel
 from jaxqec.decoders._interface import Decoder
 from jaxqec.decoders._sinter import SinterDecoder
 
 
-def decoder_for(model: ErrorModel, wanted: Any = None) -> Decoder:
-    """Return the wanted one; by default, matching if the model splits into edges, else BP-OSD."""
+def decoder_for(model: Any, wanted: Any = None) -> Decoder:
+    """Return the wanted one; by default, matching if the model `is_graph`, else BP-OSD."""
     if wanted is not None:
         if (decoder := find_decoder(wanted, "shots")).name == "matching" and not model.is_graph:
             raise ValueError(

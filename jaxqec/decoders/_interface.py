@@ -70,8 +70,11 @@ class Decoder:
         """Return a function from shots' detectors to their observables, both packed as by Stim."""
         return self.compile_model(memory.error_model())
 
-    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
-        """Return the same for any `stim.DetectorErrorModel`."""
+    def compile_model(self, model: Any, has_twins: bool = True) -> Callable:
+        """Return the same for any `stim.DetectorErrorModel`.
+
+        Twins are parts of errors that fire the same detectors, but flip different observables.
+        """
         raise self._lacks("shots")
 
     def verdicts(

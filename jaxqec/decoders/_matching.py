@@ -28,19 +28,15 @@ class Matching(Decoder):
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
         # Parallel edges with different observables make a logical error of weight two.
-        has_twins = min(memory.code.dx, memory.code.dz) <= 2
-        return (self.compile_model if has_twins else _compiled)(memory.error_model())
+        return self.compile_model(memory.error_model(), min(memory.code.dx, memory.code.dz) <= 2)
 
-    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
-        return _compiled(with_likeliest_edges_first(model))
+    def compile_model(self, model: Any, has_twins: bool = True) -> Callable:
+        from pymatching import Matching as Graph
 
-
-def _compiled(model: Any) -> Callable[[np.ndarray], np.ndarray]:
-    from pymatching import Matching as Graph
-
-    return functools.partial(
-        Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
-        bit_packed_shots=True,
-        bit_packed_predictions=True,
-        enable_correlations=True,
-    )
+        model = with_likeliest_edges_first(model) if has_twins else model
+        return functools.partial(
+            Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
+            bit_packed_shots=True,
+            bit_packed_predictions=True,
+            enable_correlations=True,
+        )

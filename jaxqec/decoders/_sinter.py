@@ -25,7 +25,7 @@ class SinterDecoder(Decoder):
     def name(self) -> str:
         return type(self.inner).__name__
 
-    def compile_model(self, model: Any) -> Callable[[np.ndarray], np.ndarray]:
+    def compile_model(self, model: Any, has_twins: bool = True) -> Callable:
         try:
             compiled = self.inner.compile_decoder_for_dem(dem=model)
         except NotImplementedError:

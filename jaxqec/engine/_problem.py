@@ -123,7 +123,7 @@ def make_problem(
 ) -> Problem:
     """Check the arguments of `simulate`, without compiling anything."""
     code = as_code(code)
-    check_noise(noise, code)
+    check_noise(noise, code.n, str(code))
     if estimator is None:
         estimator = paper_grid(noise)()
     if not isinstance(estimator, Filter | Oracle):
@@ -177,18 +177,16 @@ def _check_hashable(part: object) -> None:
         ) from None
 
 
-def check_noise(noise: Noise, code: Code) -> None:
-    """Refuse what is no noise model for this code."""
+def check_noise(noise: Noise, n: int, name: str) -> None:
+    """Refuse what is no noise model for the n qubits of what has this name."""
     missing = [x for x in ("p", "drift", "init", "advance", "matrix") if not hasattr(noise, x)]
     if missing:
         raise ValueError(
             f"noise must be a model such as OrientedNoise(p=0.01), but {noise!r} has no "
             f"{', '.join(missing)}"
         )
-    if np.shape(noise.p) not in ((), (code.n,)):
-        raise ValueError(
-            f"the noise has {np.size(noise.p)} channels, but {code} has {code.n} qubits"
-        )
+    if np.shape(noise.p) not in ((), (n,)):
+        raise ValueError(f"the noise has {np.size(noise.p)} channels, but {name} has {n} qubits")
     _check_hashable(noise)
     checks.non_negative("p", np.min(noise.p))
     checks.non_negative("drift", noise.drift)

@@ -1,6 +1,6 @@
 """Frames and rotations."""
 
-from jaxqec.geometry._cliffords import GATES, PERMUTATIONS, gate_names, nearest_permutation
+from jaxqec.geometry._cliffords import AXES, GATES, PERMUTATIONS, gate_names, nearest_permutation
 from jaxqec.geometry._coordinates import (
     BASIS,
     Components,

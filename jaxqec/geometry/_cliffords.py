@@ -19,6 +19,7 @@ PERMUTATIONS = np.array(
     ],
     np.float64,
 )
+AXES = np.abs(PERMUTATIONS).argmax(-1)  # The lab's axis for each of the code's, in each frame.
 
 
 def gate_names(frames: Any) -> list[str] | None:
@@ -30,7 +31,7 @@ def gate_names(frames: Any) -> list[str] | None:
 def nearest_permutation(rates: Any, wanted: Any) -> Any:
     """Return the plainest permutations that bring `rates` nearest to `wanted`, both (..., 3)."""
     xp = array_library(rates, wanted)
-    permuted = rates[..., np.abs(PERMUTATIONS).argmax(-1)]
+    permuted = rates[..., AXES]
     misses = ((permuted - wanted[..., None, :]) ** 2).sum(-1)
     slack = 1e-12 * (rates**2).sum(-1, keepdims=True)
     choice = xp.argmax(misses <= misses.min(-1, keepdims=True) + slack, axis=-1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.files import PathLike, atomic_write
-from jaxqec.results import ARMS, MemoryResult, Result, curve_edges, labels, problem_key
+from jaxqec.results import ARMS, MemoryResult, Result, labels, problem_key, stretch_shots
 
 _ABOUT = ("code", "noise", "estimator", "decoder", "p", "drift")
 _ABOUT_MEMORY = ("code", "noise", "decoder", "p", "drift", "readout_error", "rounds")
@@ -53,18 +53,21 @@ def write_csv(results: Sequence[Result], path: PathLike) -> None:
 
 
 def write_memory_csv(results: Sequence[MemoryResult], path: PathLike) -> None:
-    """Write a row for each trial and each stretch of its learning curve."""
+    """Write a row for each trial, each stretch of its learning curve, and each circuit."""
     with atomic_write(path, "w") as file:
         writer = csv.writer(file, lineterminator="\n")
         columns = ("seed", "trial", "first_shot", "shots", *(f"{x}failures" for x in ARMS))
-        writer.writerow(["problem", *_ABOUT_MEMORY, *columns])
+        writer.writerow(["problem", *_ABOUT_MEMORY, *columns, "circuit"])
         for result in results:
             about = _about(result, _ABOUT_MEMORY)
-            edges = [0, *curve_edges(result.problem["shots"], result.problem["block"])]
-            trials = (result._columns[x] for x in ("seeds", "indices", "failures"))
+            shots = stretch_shots(result.problem)
+            firsts = shots.sum(1).cumsum() - shots.sum(1)
+            trials = (result._columns["seeds"], result._columns["indices"], result._failures)
             for seed, trial, failures in zip(*trials, strict=True):
-                stretches = zip(edges, np.diff(edges), *failures, strict=False)
-                writer.writerows([*about, seed, trial, *x] for x in stretches)
+                writer.writerows(
+                    [*about, seed, trial, firsts[x], shots[x, y], *failures[:, x, y], y]
+                    for x, y in np.ndindex(shots.shape)
+                )
 
 
 def write_budget(budget: Sequence[Any], path: PathLike) -> None:
@@ -78,7 +81,8 @@ def write_budget(budget: Sequence[Any], path: PathLike) -> None:
 def write_sinter(results: Sequence[Result | MemoryResult], path: PathLike) -> None:
     """Write sinter's statistics: each cycle is a shot, and each failed trial an error.
 
-    A memory experiment has real shots, and a row for the tracker and for each baseline.
+    A memory experiment has real shots, and a row for the tracker and for each baseline, in each
+    circuit.
 
     sinter adds up rows with one `strong_id`, and refuses them if their metadata differ. So a row
     is one problem and seed, and is marked with its export: two that overlap cannot be added.
@@ -116,9 +120,13 @@ def _sinter_rows(result: Result | MemoryResult, own: np.ndarray) -> Iterator[tup
         return
     summary, label = result.to_dict(), ", ".join(labels(result.problem).values())
     about = {x: summary[x] for x in _ABOUT_MEMORY} | {"label": label}
-    about |= {x: result.problem["code"][x] for x in ("n", "k", "dx", "dz")}
+    code = result.problem["code"]
+    about |= {x: code[x] for x in ("n", "k", "dx", "dz")} if code else {}
     for arm, (failures, shots) in result._counted().items():
-        yield [arm], int(own.sum()) * shots, int(failures[own].sum()), about | {"arm": ARMS[arm]}
+        for circuit, errors in enumerate(failures[own].sum(0).tolist()):
+            which = {} if code else {"circuit": circuit}
+            row = (int(own.sum() * shots[circuit]), errors, about | {"arm": ARMS[arm]} | which)
+            yield [arm, *which.values()], *row
 
 
 def _metadata(result: Result) -> dict[str, Any]:

@@ -4,46 +4,45 @@ import functools
 
 import numpy as np
 
-from jaxqec.analysis.design import best_pattern, floored_log_weights, pattern_frames
-from jaxqec.circuits import Memory
-from jaxqec.codes import Code
-from jaxqec.geometry import rates_in_frames
-from jaxqec.memory._steering import has_moved
+from jaxqec.memory._experiment import MemoryExperiment
+from jaxqec.memory._steering import FIRST_PRICES, chosen_frames, design_weights, has_moved
 
 _SEARCHES = 4
 
 
 @functools.lru_cache(maxsize=8)
-def _first_pattern(code: Code, rates: bytes, readout_error: float, rounds: int) -> np.ndarray:
+def _first_prices(experiment: MemoryExperiment, both: bytes) -> np.ndarray:
     """Devices that differ only in their axes share this search."""
-    on_x = Memory(code, np.frombuffer(rates, np.float32).reshape(-1, 3), readout_error, rounds)
-    swapped = np.zeros(code.n, bool)
+    rates, unturned = np.frombuffer(both, np.float32).astype(float).reshape(2, -1, 3)
+    prices = np.tile(FIRST_PRICES, (len(rates), 1))
     for search in range(_SEARCHES):
-        swapped = best_pattern(on_x, [search, 0, 1], swapped)
-    return swapped
+        prices = experiment.prices(rates, unturned, experiment.true_offsets, [search, 0, 1], prices)
+    return prices
 
 
 class MemoryOracle:
-    """After `tell`, `memory` is the experiment in the designed frames."""
+    """After `tell`, `frames` are the designed ones."""
 
-    def __init__(self, code: Code, readout_error: float, rounds: int, cliffords: bool) -> None:
-        self._code, self._options, self._cliffords = code, (readout_error, rounds), cliffords
-        self._swapped, self._designs = np.zeros(code.n, bool), 0
+    def __init__(self, experiment: MemoryExperiment, cliffords: bool) -> None:
+        self._experiment, self._cliffords, self._designs = experiment, cliffords, 0
 
     def tell(self, errors: np.ndarray) -> None:
         """Take each qubit's true pA. The pattern is designed again if the rates have moved."""
-        shapes = errors / np.maximum(np.linalg.trace(errors), 1e-300)[:, None, None]
-        frames = pattern_frames(shapes, np.zeros_like(self._swapped), self._cliffords)
-        on_x = rates_in_frames(errors, frames)
-        weights = floored_log_weights(on_x)
+        experiment, lab = self._experiment, np.diagonal(errors, 0, 1, 2)
+        rates = np.sort(lab) if self._cliffords else np.linalg.eigvalsh(errors)
+        rates = np.where(rates > 1e-12 * rates.max(), rates, 0)
+        weights = design_weights(experiment, rates, experiment.true_offsets)
         if not self._designs or has_moved(weights, self._weights):
             if self._designs:
-                memory = Memory(self._code, on_x, *self._options)
-                self._swapped = best_pattern(memory, [self._designs], self._swapped)
+                inputs = (rates, lab, experiment.true_offsets, [self._designs], self._prices)
+                self._prices: np.ndarray = experiment.prices(*inputs)
             else:
-                rounded = np.float32(np.where(on_x > 1e-12 * on_x.max(), on_x, 0))
-                self._swapped = _first_pattern(self._code, rounded.tobytes(), *self._options)
+                is_aligned = np.allclose(np.sort(lab), rates)
+                unturned = lab if is_aligned else np.broadcast_to(rates[:, 2:], rates.shape)
+                self._prices = _first_prices(
+                    experiment, np.array([rates, unturned], np.float32).tobytes()
+                )
             self._weights: np.ndarray = weights
             self._designs += 1
-        rates = np.where(self._swapped[:, None], on_x[:, ::-1], on_x)
-        self.memory = Memory(self._code, rates, *self._options)
+        cost = experiment.turn_cost
+        self.frames = chosen_frames(errors, errors, self._prices, cost, self._cliffords)

@@ -17,7 +17,7 @@ SPANS = np.array([25, 100, 400, 1600, 6400, 25_600, np.inf])  # In errors of one
 
 # How far, in nats, a span may fall behind the best. One thing's record can outweigh all the rest.
 _OWN_LAG, _SHARED_LAG = 12.0, 6.0
-_SPREADS = (0.003, 3.0)
+_WIDEST = 3.0
 _INERTIA = 3.0  # The observations that the last spread is worth.
 
 
@@ -29,7 +29,7 @@ class Evidence(NamedTuple):
 
 
 class Population(NamedTuple):
-    """Coordinate 0 is a thing's rate of errors. The others, if any, share one spread."""
+    """Coordinate 0 is a thing's rate of errors."""
 
     mean: Array  # (things, d).
     covariance: Array
@@ -37,63 +37,67 @@ class Population(NamedTuple):
     forecasts: Array
     own_scores: Array
     shared_scores: Array
-    spreads: Array  # (d,), relative to a thing's expected rate.
-    template: Array  # (things, d): the prior's mean, up to a factor. Its mean rate is 1.
+    spreads: Array  # (d,), in the prior's units.
 
 
-def start_population(mean: np.ndarray, spreads: np.ndarray) -> Population:
+class Prior(NamedTuple):
+    """The things scatter about `centres` + `common` @ s, where s is normal and the same for all."""
+
+    centres: Array  # (things, d).
+    units: Array
+    common: Array  # (things, d, the length of s).
+    mean: Array  # Of s.
+    precision: Array
+    groups: np.ndarray  # Of each coordinate. Those in a group share their spread.
+    narrowest: np.ndarray  # The least spread of each coordinate.
+
+
+def start_population(mean: np.ndarray, units: np.ndarray, spreads: np.ndarray) -> Population:
     """Return the prior, in NumPy arrays."""
     (things, d), spans = mean.shape, len(SPANS)
     nothing: list[Any] = [np.zeros((spans, things, d, d)), np.zeros((spans, things, d))]
     fields = (
         mean,
-        np.eye(d) * ((mean[:, :1] * spreads) ** 2)[:, None],
+        np.eye(d) * ((units * spreads) ** 2)[:, None],
         Evidence(*nothing),
         np.tile(mean, (spans, 1, 1)),
         np.zeros((spans, things)),
         np.zeros(spans),
         spreads,
-        mean / mean[:, 0].mean(),
     )
     return Population._make(fields)
 
 
-def absorb_evidence(belief: Population, new: Evidence, errors: Array, rate: Array) -> Population:
-    """Take in a time with this many `errors` a thing. `rate` is their rough mean rate."""
+def absorb_evidence(
+    belief: Population, new: Evidence, errors: Array, prior: Prior
+) -> tuple[Population, Array]:
+    """Take in a time with so many `errors` of each thing. Also return the estimate of s."""
     forecasts = belief.forecasts
     gains = jnp.sum(
         forecasts * (new.weighted[None] - _apply(new.precision[None], forecasts) / 2), -1
     )
     own = _behind(belief.own_scores + gains, _OWN_LAG)
     shared = _behind(belief.shared_scores + gains.sum(1), _SHARED_LAG)
-    weights, kept = jax.nn.softmax(own + shared[:, None], axis=0), jnp.exp(-errors / SPANS)
+    weights = jax.nn.softmax(own + shared[:, None], axis=0)
+    kept = jnp.exp(-errors[None] / SPANS[:, None])
     evidence = Evidence(
-        kept[:, None, None, None] * belief.evidence.precision + new.precision[None],
-        kept[:, None, None] * belief.evidence.weighted + new.weighted[None],
+        kept[..., None, None] * belief.evidence.precision + new.precision[None],
+        kept[..., None] * belief.evidence.weighted + new.weighted[None],
     )
     evidence, own = _restarted(evidence, own)
 
-    units = rate * belief.template[:, :1]
-    precisions = evidence.precision * units[None, :, :, None] ** 2
-    weighted = evidence.weighted * units[None]
+    units, squares = prior.units, prior.units[:, None] * prior.units[..., None]
+    precisions, weighted = evidence.precision * squares[None], evidence.weighted * units[None]
     mixed = Evidence(
         jnp.sum(weights[..., None, None] * precisions, 0), jnp.sum(weights[..., None] * weighted, 0)
     )
-    centres = belief.template / belief.template[:, :1]
-    mean, covariance, prior_mean, spreads = _pooled(mixed, centres, belief.spreads)
+    prior = prior._replace(centres=prior.centres / units, common=prior.common / units[..., None])
+    mean, covariance, prior_mean, spreads, common = _pooled(mixed, prior, belief.spreads)
     pull = jnp.diag(belief.spreads**-2)[None]
     totals = weighted + _apply(pull, prior_mean)[None]
-    forecasts = jnp.linalg.solve(precisions + pull[None], totals[..., None])[..., 0]
-    return Population(
-        mean * units,
-        covariance * units[..., None] ** 2,
-        evidence,
-        forecasts * units[None],
-        own,
-        shared,
-        spreads,
-        belief.template,
-    )
+    forecasts = solve(precisions + pull[None], totals[..., None])[..., 0] * units[None]
+    fields = (mean * units, covariance * squares, evidence, forecasts, own, shared, spreads)
+    return Population(*fields), common
 
 
 def _restarted(evidence: Evidence, scores: Array) -> tuple[Evidence, Array]:
@@ -115,29 +119,44 @@ def _behind(scores: Array, most: float) -> Array:
     return jnp.maximum(scores - scores.max(0, keepdims=True), -most)
 
 
-def _pooled(evidence: Evidence, centres: Array, spreads: Array) -> tuple[Array, ...]:
-    """Return each thing's posterior mean and covariance, its prior mean, and the next spreads.
+def solve(matrices: Array, right: Array) -> Array:
+    """Solve small positive definite systems, by Gauss and Jordan.
 
-    The prior mean is `centres` times a common factor, plus a common shift in the other coordinates.
-    The factor's prior is N(1, 1), and the shift's N(0, 1).
+    JAX's batched LAPACK waits for its own pool of threads, so two calls at once can hang for good.
     """
-    d = centres.shape[1]
-    identity, pull = jnp.eye(d)[None], spreads[None] ** -2
-    common = identity + (centres - identity[:, 0])[:, :, None] * identity[:, :1]
-    alone = jnp.linalg.inv(evidence.precision + identity * pull[:, None])
-    from_data, from_prior = _apply(alone, evidence.weighted), (alone * pull[:, None]) @ common
-    pulled = common.mT * pull[:, None]
-    uncertainty = jnp.linalg.inv(identity[0] + jnp.sum(pulled @ (common - from_prior), 0))[None]
-    shared = _apply(uncertainty, identity[:, 0] + _apply(pulled, from_data).sum(0, keepdims=True))
-    mean, prior_mean = from_data + _apply(from_prior, shared), _apply(common, shared)
+    d = matrices.shape[-1]
+
+    def eliminate(index: Array, table: Array) -> Array:
+        row = jax.lax.dynamic_slice_in_dim(table, index, 1, -2)
+        row /= jax.lax.dynamic_slice_in_dim(row, index, 1, -1)
+        table -= jax.lax.dynamic_slice_in_dim(table, index, 1, -1) * row
+        return jax.lax.dynamic_update_slice_in_dim(table, row, index, -2)
+
+    return jax.lax.fori_loop(0, d, eliminate, jnp.concatenate([matrices, right], -1))[..., d:]
+
+
+def _pooled(evidence: Evidence, prior: Prior, spreads: Array) -> tuple[Array, ...]:
+    """Return each thing's posterior mean and covariance, its prior mean, new spreads, and s."""
+    centres, common = prior.centres, prior.common
+    identity, pull = jnp.eye(len(spreads))[None], spreads[None] ** -2
+    total = evidence.precision + identity * pull[:, None]
+    alone = solve(total, jnp.broadcast_to(identity, total.shape))
+    from_data = _apply(alone, evidence.weighted + pull * centres)
+    from_prior, pulled = (alone * pull[:, None]) @ common, common.mT * pull[:, None]
+    uncertainty = solve(
+        prior.precision + jnp.sum(pulled @ (common - from_prior), 0), jnp.eye(len(prior.mean))
+    )
+    shared = uncertainty @ (
+        prior.precision @ prior.mean + _apply(pulled, from_data - centres).sum(0)
+    )
+    mean, prior_mean = from_data + from_prior @ shared, centres + common @ shared
 
     # MacKay's rule: the squared deviations, over the number of them that the data determine.
     slack = from_prior - common
-    undetermined = jnp.diagonal(alone + slack @ uncertainty @ slack.mT, 0, 1, 2) * pull
-    is_rate = np.arange(d) == 0
+    undetermined = (jnp.diagonal(alone, 0, 1, 2) + jnp.sum(slack @ uncertainty * slack, -1)) * pull
+    together = 1.0 * (prior.groups[:, None] == prior.groups[None])
     deviations, determined = (
-        jnp.where(is_rate, x[:, 0].sum(), x[:, 1:].sum()) + _INERTIA
-        for x in ((mean - prior_mean) ** 2 * pull, 1 - undetermined)
+        x.sum(0) @ together + _INERTIA for x in ((mean - prior_mean) ** 2 * pull, 1 - undetermined)
     )
-    spreads = jnp.clip(spreads * jnp.sqrt(deviations / determined), *_SPREADS)
-    return mean, alone + from_prior @ uncertainty @ from_prior.mT, prior_mean, spreads
+    spreads = jnp.clip(spreads * jnp.sqrt(deviations / determined), prior.narrowest, _WIDEST)
+    return mean, alone + from_prior @ uncertainty @ from_prior.mT, prior_mean, spreads, shared

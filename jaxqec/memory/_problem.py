@@ -1,6 +1,7 @@
 """Everything that decides a simulated device's record, apart from its seed and index."""
 
-from dataclasses import dataclass
+import statistics
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,15 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec.circuits import checked_rounds
 from jaxqec.codes import Code, as_code
-from jaxqec.decoders import Decoder, find_decoder
+from jaxqec.decoders import Decoder, decoder_for, find_decoder
 from jaxqec.engine import check_noise, describe_code, describe_part
-from jaxqec.memory._round_windows import check_tracked_size
-from jaxqec.noise import Noise, rotation_angle
+from jaxqec.memory._circuit_memory import are_circuits, circuit_memory, refuse_options, texts_of
+from jaxqec.memory._code_memory import check_tracked_size, code_memory
+from jaxqec.memory._experiment import MemoryExperiment
+from jaxqec.noise import Channel, GivenNoise, Noise, rotation_angle
 from jaxqec.results import MEMORY
 
+REVISION = 2  # Of the tracker. Stored devices of another are never added to.
 MAX_SHOTS = 10**9
 MAX_DETECTORS_IN_A_BLOCK = 2**28
 _BLOCK_SHOTS, _BLOCK_ROUNDS = 200, 1000  # A block has at least these, by default.
@@ -22,29 +26,40 @@ _BLOCKS, _FEWEST_BLOCKS = 64, 8
 
 @dataclass(frozen=True)
 class MemoryProblem:
-    """Checked arguments, with every default filled in."""
+    """Checked arguments, with every default filled in. It has a code, or else circuits."""
 
-    code: Code
+    code: Code | None
+    circuits: tuple[str, ...]
     noise: Noise
+    has_own_noise: bool  # Then `noise` only sums up the circuits' idle noise.
     decoder: Decoder
-    readout_error: float
-    rounds: int
-    shots: int
-    block: int
-    cliffords: bool
+    readout_error: float | None
+    turn_error: float | None
+    rounds: float  # The mean over the circuits.
+    detectors: int  # Of the largest.
+    shots: int = 0
+    block: int = 0
+    cliffords: bool = False
 
     @property
-    def detectors(self) -> int:
-        """The number of detectors in a shot."""
-        return (self.rounds + 1) * (len(self.code.hx) + len(self.code.hz))
+    def experiment(self) -> MemoryExperiment:
+        """Each process analyses it once."""
+        if self.code:
+            return code_memory(self.code, self.rounds, self.readout_error)
+        return circuit_memory(self.circuits, self.turn_error, not self.has_own_noise)
 
     def describe(self) -> dict[str, Any]:
         """Return the whole problem as JSON values, by which stored runs are found."""
         options = ("readout_error", "rounds", "shots", "block", "cliffords")
         own = getattr(self.decoder, "inner", None)
+        about: dict[str, Any] = {"code": self.code and describe_code(self.code, with_checks=True)}
+        if not self.code:
+            about |= {"circuits": list(self.circuits), "turn_error": self.turn_error}
+            about |= {"qubits": len(self.experiment.qubits), "own_noise": self.has_own_noise}
         return {
             "experiment": MEMORY,
-            "code": describe_code(self.code, with_checks=True),
+            "revision": REVISION,
+            **about,
             "p": float(np.mean(self.noise.p)),
             "drift": float(self.noise.drift),
             "noise": describe_part(self.noise),
@@ -55,36 +70,71 @@ class MemoryProblem:
 
 
 def make_memory_problem(
-    code: Code | str,
-    noise: Noise,
-    decoder: Any,
-    readout_error: float = 0.0,
+    code: Any,
+    noise: Noise | None,
+    decoder: Any = None,
+    readout_error: float | None = None,
     rounds: int | None = None,
+    turn_error: float | None = None,
     shots: int | None = None,
     block: int | None = None,
     cliffords: bool = False,
 ) -> MemoryProblem:
     """Check the arguments of `simulate_memory`, without compiling anything."""
-    chosen = find_decoder(decoder, "shots")
-    code = chosen.accept(as_code(code), "shots")
-    check_noise(noise, code)
-    if rotation_angle(noise):
+    refuse_options(code, turn_error, rounds=rounds, readout_error=readout_error or None)
+    if are_circuits(code):
+        problem = _of_circuits(texts_of(code), noise, decoder, turn_error)
+    else:
+        problem = _of_code(as_code(code), noise, decoder, readout_error or 0.0, rounds)
+    if rotation_angle(problem.noise):
         raise ValueError("a memory experiment has no counter-rotation, so it takes no rotation")
-    if np.max(noise.p) > 0.5:
-        raise ValueError(f"p must be at most 0.5 for a decoder, but is {np.max(noise.p):g}")
-    flip, rounds = checked_rounds(code, readout_error, rounds)
-    check_tracked_size(code)
+    if (p := np.max(problem.noise.p)) > 0.5:
+        raise ValueError(f"p must be at most 0.5 for a decoder, but is {p:g}")
+    turn = max(len(problem.circuits), 1)
     if shots is not None:
-        shots = checks.whole_number("shots", shots, 4, MAX_SHOTS)
-    most = MAX_DETECTORS_IN_A_BLOCK // ((rounds + 1) * (len(code.hx) + len(code.hz)))
+        shots = checks.whole_number("shots", shots, 4 * turn, MAX_SHOTS)
+    most = MAX_DETECTORS_IN_A_BLOCK // problem.detectors
     if block is None:
-        usual = min(max(_BLOCK_SHOTS, _BLOCK_ROUNDS // rounds), most)
-        block = max(min(usual, (shots or MAX_SHOTS) // _FEWEST_BLOCKS), 1)
+        usual = min(max(_BLOCK_SHOTS, int(_BLOCK_ROUNDS // problem.rounds)), most)
+        block = max(min(usual, (shots or MAX_SHOTS) // _FEWEST_BLOCKS // turn), 1)
     block = checks.whole_number("block", block, 1, most)
-    shots = shots or min(_BLOCKS * block, MAX_SHOTS)
+    shots = shots or min(max(_BLOCKS, _FEWEST_BLOCKS * turn) * block, MAX_SHOTS)
     if block >= shots:
         raise ValueError(
             f"the tracker learns between blocks, so block ({block:,}) must be less than shots "
             f"({shots:,})"
         )
-    return MemoryProblem(code, noise, chosen, flip, rounds, shots, block, bool(cliffords))
+    if turn > 1 and turn * block > shots // 4:
+        raise ValueError(
+            f"each quarter of the shots must hold a block of each circuit, so block ({block:,}) "
+            f"may be at most {shots // 4 // turn:,}"
+        )
+    return replace(problem, shots=shots, block=block, cliffords=bool(cliffords))
+
+
+def _of_code(
+    code: Code, noise: Any, decoder: Any, readout_error: Any, rounds: Any
+) -> MemoryProblem:
+    chosen = find_decoder("matching" if decoder is None else decoder, "shots")
+    code = chosen.accept(code, "shots")
+    check_noise(noise, code.n, str(code))
+    flip, rounds = checked_rounds(code, readout_error, rounds)
+    check_tracked_size(code)
+    detectors = (rounds + 1) * (len(code.hx) + len(code.hz))
+    return MemoryProblem(code, (), noise, False, chosen, flip, None, rounds, detectors)
+
+
+def _of_circuits(texts: tuple, noise: Any, decoder: Any, turn_error: Any) -> MemoryProblem:
+    own, is_own = circuit_memory(texts, turn_error, noise is not None), noise is None
+    noise = own_noise(own.idle_rates) if is_own else noise
+    check_noise(noise, len(own.qubits), "the set of those with long waits")
+    chosen, rounds = decoder_for(own, decoder), statistics.mean(own.rounds)
+    fields = (None, own.turn_error, rounds, max(own.detectors))
+    return MemoryProblem(None, texts, noise, is_own, chosen, *fields)
+
+
+def own_noise(rates: np.ndarray, drift: float = 0.0) -> Noise:
+    """Return the noise of qubits that have these rates in their long waits."""
+    if not rates.any():
+        raise ValueError("the circuits' long waits have no idle noise; give some, as with --p")
+    return GivenNoise(Channel.from_rates(rates), drift=drift)

@@ -44,8 +44,8 @@ def memory_lanes(problem: MemoryProblem, trials: int, workers: int) -> int:
 
 
 def warm_up_memory(problem: MemoryProblem, lanes: int) -> None:
-    """Compile everything, by running two shots."""
-    brief = dataclasses.replace(problem, shots=4, block=2)
+    """Compile everything, by running a few shots."""
+    brief = dataclasses.replace(problem, shots=2 * len(problem.circuits) + 4, block=2)
     run_devices(brief, 0, range(1), lanes, Stopwatch(), lambda _: None)
 
 

@@ -14,7 +14,8 @@ from jaxqec._draws import as_key, subkey
 from jaxqec._support.precision import own_settings
 from jaxqec.circuits import Memory
 from jaxqec.decoders import Decoder
-from jaxqec.geometry import rates_in_frames
+from jaxqec.memory._belief import start_belief
+from jaxqec.memory._experiment import Source
 from jaxqec.memory._oracle import MemoryOracle
 from jaxqec.memory._problem import MemoryProblem
 from jaxqec.memory._steering import MemorySteering
@@ -37,42 +38,36 @@ class Stopwatch:
 
 
 class _Arm:
-    """A device's shots and its decoder, each compiled again only when its rates change."""
+    """A device's shots of one circuit and their decoder, each compiled again only on a change."""
 
     def __init__(self, decoder: Decoder, seed: list[int], clock: Stopwatch) -> None:
         self._decoder, self._seeds, self._clock = decoder, np.random.PCG64(seed), clock
-        self._sampled: Memory | None = None
-        self._assumed: Memory | None = None
+        self._sampled = self._assumed = ""
 
-    def sample(self, truth: Memory, shots: int) -> tuple[np.ndarray, np.ndarray]:
+    def sample(self, truth: Source, shots: int) -> tuple[np.ndarray, np.ndarray]:
         """Return packed events and observables."""
-        if _differs(truth, self._sampled):
-            self._sampled, seed = truth, int(self._seeds.random_raw())
-            truth.text  # noqa: B018 (Writing it is not Stim's time.)
+        if truth.text != self._sampled:
+            self._sampled, seed = truth.text, int(self._seeds.random_raw())
             with self._clock.running():
                 self._sampler = truth.circuit().compile_detector_sampler(seed=seed)
         with self._clock.running():
             return self._sampler.sample(shots, separate_observables=True, bit_packed=True)
 
-    def fails(self, assumed: Memory, events: np.ndarray, flips: np.ndarray) -> np.ndarray:
+    def fails(self, assumed: Source, events: np.ndarray, flips: np.ndarray) -> np.ndarray:
         """Return whether each shot fails."""
-        if _differs(assumed, self._assumed):
-            self._assumed = assumed
-            assumed.text  # noqa: B018
+        decoder = self._decoder
+        if assumed.text != self._assumed:
+            self._assumed = assumed.text
             with self._clock.running():
-                self._decode = self._decoder.compile(assumed)
+                if isinstance(assumed, Memory):
+                    self._decode = decoder.compile(assumed)
+                else:
+                    self._decode = decoder.compile_model(assumed.error_model(), assumed.has_twins)
         with self._clock.running():
-            failed, discarded = self._decoder.verdicts(self._decode, events, flips)
+            failed, discarded = decoder.verdicts(self._decode, events, flips)
         if discarded.any():
             warnings.warn("in a closed loop, a discarded shot counts as a failure", stacklevel=1)
         return failed | discarded
-
-
-def _differs(new: Memory, old: Memory | None) -> bool:
-    if old is None or new is old:
-        return old is None
-    moved = np.abs(new.rates - old.rates).max() > 1e-12 * old.rates.max()
-    return bool(moved or np.any(new.readout_error != old.readout_error))
 
 
 @functools.partial(jax.jit, static_argnames=("noise", "n"))
@@ -94,7 +89,7 @@ def _noise_matrices(noise: Noise, states: Any) -> Any:
 
 def _true_errors(problem: MemoryProblem, words: np.ndarray) -> Iterator[np.ndarray]:
     """Yield pA for each device and qubit, in each block."""
-    noise, n, block = problem.noise, problem.code.n, 0
+    noise, n, block = problem.noise, len(problem.experiment.qubits), 0
     with own_settings(double=True):
         states = _start_noise(noise, n, words)
     while True:
@@ -119,49 +114,62 @@ def run_devices(
     clock: Stopwatch,
     after_block: Callable[[int], None],
 ) -> np.ndarray:
-    """Return the failures, as (devices, `ARMS`, the curve's stretches).
+    """Return the failures, as (devices, `ARMS`, the curve's stretches, any circuits).
 
     The filters always run `lanes` wide, so that they are compiled once.
     """
-    code, rounds, flip = problem.code, problem.rounds, problem.readout_error
-    indices = np.resize(span, lanes).tolist()
+    own, indices = problem.experiment, np.resize(span, lanes).tolist()
     entropy = np.array([np.random.SeedSequence([seed, x]).generate_state(4) for x in indices])
+    prior, count = start_belief(own.layout), len(own.rounds)
     tracker, informed = (
-        MemorySteering(code, rounds, entropy[:, 2], cliffords=problem.cliffords, turns=turns)
+        MemorySteering(own, prior, entropy[:, 2], cliffords=problem.cliffords, turns=turns)
         for turns in (True, False)
     )
-    oracles = [MemoryOracle(code, flip, rounds, problem.cliffords) for _ in span]
-    arms = [
-        [_Arm(problem.decoder, [seed, index, 1 + x], clock) for x in range(len(ARMS))]
-        for index in span
-    ]
-    blind = Memory(code, np.full((code.n, 3), np.mean(problem.noise.p) / 3), flip, rounds)
-    edges = curve_edges(problem.shots, problem.block)
-    failures = np.zeros((len(span), len(ARMS), len(edges)), np.int64)
+    oracles = [MemoryOracle(own, problem.cliffords) for _ in span]
+    arms = {
+        (device, circuit): [
+            _Arm(problem.decoder, [seed, index, 1 + x + circuit * len(ARMS)], clock)
+            for x in range(len(ARMS))
+        ]
+        for device, index in enumerate(span)
+        for circuit in range(count)
+    }
+    unturned = informed.state.frames[0]
+    blind = [own.truth(unturned * np.mean(problem.noise.p) / 3, unturned, x) for x in range(count)]
+    edges = curve_edges(problem.shots, problem.block * count)
+    failures = np.zeros((len(span), len(ARMS), len(edges), count), np.int64)
+    steady: dict[tuple[int, int], list[Source]] = {}
 
     starts = range(0, problem.shots, problem.block)
     for first, errors in zip(starts, _true_errors(problem, entropy[:, :2]), strict=False):
-        shots = min(problem.block, problem.shots - first)
+        shots, circuit = min(problem.block, problem.shots - first), first // problem.block % count
         stretch = np.searchsorted(edges, np.arange(first, first + shots), "right")
-        turned, unturned = (rates_in_frames(errors, x.state.frames) for x in (tracker, informed))
-        packed = np.zeros((2, lanes, shots, -(-problem.detectors // 8)), np.uint8)
-        for device, (adaptive, static, learning, oracle) in enumerate(arms):
-            own = adaptive.sample(Memory(code, turned[device], flip, rounds), shots)
-            plain = static.sample(Memory(code, unturned[device], flip, rounds), shots)
-            if not first or problem.noise.drift:
-                oracles[device].tell(errors[device])
-            best = oracles[device].memory
-            failed = (
-                adaptive.fails(tracker.memory(device), *own),
-                static.fails(blind, *plain),
-                learning.fails(informed.memory(device), *plain),
-                oracle.fails(best, *oracle.sample(best, shots)),
+        packed = np.zeros((2, lanes, shots, -(-own.detectors[circuit] // 8)), np.uint8)
+        for device, oracle in enumerate(oracles):
+            true = None if problem.has_own_noise else errors[device]
+            if problem.noise.drift or (device, circuit) not in steady:
+                oracle.tell(errors[device])
+                steady[device, circuit] = [
+                    own.truth(true, x, circuit) for x in (unturned, oracle.frames)
+                ]
+            (plain, best), (adaptive, static, learning, knowing) = (
+                steady[device, circuit],
+                arms[device, circuit],
             )
-            failures[device] += [np.bincount(stretch[x], minlength=len(edges)) for x in failed]
-            packed[:, device] = own[0], plain[0]
+            turned = adaptive.sample(own.truth(true, tracker.state.frames[device], circuit), shots)
+            fixed = static.sample(plain, shots)
+            failed = (
+                adaptive.fails(tracker.model(device, circuit), *turned),
+                static.fails(blind[circuit], *fixed),
+                learning.fails(informed.model(device, circuit), *fixed),
+                knowing.fails(best, *knowing.sample(best, shots)),
+            )
+            counts = [np.bincount(stretch[x], minlength=len(edges)) for x in failed]
+            failures[device, ..., circuit] += counts
+            packed[:, device] = turned[0], fixed[0]
         if first != starts[-1]:
-            events = np.unpackbits(packed, axis=-1, count=problem.detectors, bitorder="little")
-            tracker.update(events[0].view(bool))
-            informed.update(events[1].view(bool))
+            events = np.unpackbits(packed, axis=-1, count=own.detectors[circuit], bitorder="little")
+            tracker.update(events[0].view(bool), circuit)
+            informed.update(events[1].view(bool), circuit)
         after_block(shots * len(span))
-    return failures
+    return failures if problem.circuits else failures[..., 0]

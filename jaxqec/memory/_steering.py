@@ -1,4 +1,4 @@
-"""The beliefs and frames of memory experiments, for several devices at once."""
+"""The beliefs and frames of a memory experiment, for several devices at once."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,37 +7,68 @@ import jax
 import numpy as np
 
 from jaxqec._support.precision import own_settings
-from jaxqec.analysis.design import best_pattern, floored_log_weights, pattern_frames
-from jaxqec.circuits import Memory
-from jaxqec.codes import Code
-from jaxqec.memory._belief import (
-    MemoryBelief,
-    MemoryLikelihood,
-    error_matrices,
-    expected_rates,
-    start_belief,
-    update_belief,
-)
-from jaxqec.memory._round_windows import count_rounds, round_windows
+from jaxqec.analysis.design import floored_log_weights, ranked_frames
+from jaxqec.memory._belief import MemoryBelief, absorb, error_matrices, forecast
+from jaxqec.memory._experiment import MemoryExperiment, Source, is_turned, ranks_of
+from jaxqec.memory._measurement import Forecast, measure
+
+FIRST_PRICES = np.array([1.0, 2.0, 1.001])  # A Y error is both of the others.
 
 # A pattern is reviewed after this many errors a qubit, and then at growing intervals, to a limit.
 _FIRST_REVIEW, _GROWTH, _LONGEST_WAIT = 20.0, 6.0, 1000.0
 _NOTABLE_CHANGE = 0.1  # In the qubits' log-weights, as a root mean square.
+_CAUTION = 2.0
+# A draw's width over the belief's falls with the errors, as what is learned early serves longest.
+_BOLDNESS, _PLAIN_DRAW_AT = (0.65, 1.5), 600.0
 _FIRST_PIECE, _DETECTORS_AT_ONCE = 256, 2**25
 
-_update = jax.jit(jax.vmap(update_belief, (None, 0, 0, 0)))
-_rates = jax.jit(jax.vmap(expected_rates))
+_forecast = jax.jit(jax.vmap(forecast, (None, 0, 0, 0)))
+_measure = jax.jit(jax.vmap(measure, (None, 0, 0, None, 0)))
+_absorb = jax.jit(jax.vmap(absorb, (None, 0, 0, 0, 0, None)))
+
+
+def design_weights(experiment: MemoryExperiment, rates: np.ndarray, offsets: Any) -> np.ndarray:
+    """Return the log-weights of qubits with these rising rates, and the gates that hide them."""
+    floor = np.median(offsets[experiment.layout.families.fed])
+    return floored_log_weights(rates[:, [2, 0, 1]] + floor)
 
 
 def has_moved(weights: np.ndarray, before: np.ndarray) -> bool:
-    """Tell whether the designer's log-weights have changed enough for another search."""
+    """Tell whether those have changed enough for another search."""
     return bool(np.sqrt(np.mean((weights - before) ** 2)) > _NOTABLE_CHANGE)
 
 
-class Patterns(NamedTuple):
-    """For each device, on which qubits the commonest error goes to Z, and when to think again."""
+def chosen_frames(
+    expected: np.ndarray, drawn: np.ndarray, prices: np.ndarray, cost: float, cliffords: bool
+) -> np.ndarray:
+    """Return the best frames for the drawn pA; or no turn, where none is worth its gates.
 
-    swapped: np.ndarray
+    A turn is worth them if it clearly gains on the expected pA, or if the draw shows that far more
+    may yet be gained.
+    """
+
+    def best_for(errors: np.ndarray) -> np.ndarray:
+        sizes = np.maximum(np.abs(errors).max((-2, -1), keepdims=True), 1e-300)
+        return ranked_frames(errors / sizes, ranks_of(prices), cliffords)
+
+    def harm(errors: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        return np.sum(prices * (frames @ errors * frames).sum(-1), -1)
+
+    frames, toll = best_for(drawn), cost * prices.sum(-1)
+    if not cost:
+        return frames
+    safe = best_for(expected)
+    gain, other = (harm(x, np.eye(3)) - harm(x, safe) for x in (expected, drawn))
+    promise = harm(drawn, safe) - harm(drawn, frames)
+    is_clear = gain - _CAUTION * (promise + np.abs(gain - other)) > toll
+    pays = is_clear | (promise > _CAUTION * toll)
+    return np.where(pays[..., None, None], frames, np.eye(3))
+
+
+class Patterns(NamedTuple):
+    """For each device, the harm of each qubit's X, Y and Z, and when to think again."""
+
+    prices: np.ndarray
     weights: np.ndarray  # Those that it was designed for.
     errors: np.ndarray  # Of a qubit, so far.
     review_at: np.ndarray
@@ -54,77 +85,83 @@ class MemoryState(NamedTuple):
 
 
 class MemorySteering:
-    """Events in; frames and the rates in them out. Without `turns`, the frames stay as they are."""
+    """Events in; frames and the models in them out. Without `turns`, no frame changes."""
 
     def __init__(
         self,
-        code: Code,
-        rounds: int,
+        experiment: MemoryExperiment,
+        prior: MemoryBelief,
         seeds: Sequence[int] | np.ndarray,
         *,
         cliffords: bool = False,
         turns: bool = True,
-        errors: np.ndarray | None = None,
-        readout_errors: np.ndarray | None = None,
     ) -> None:
-        self.code, self.rounds, self.cliffords, self._turns = code, rounds, cliffords, turns
-        self._layout = round_windows(code, rounds)
+        self.experiment, self.cliffords, self._turns = experiment, cliffords, turns
+        n = len(experiment.qubits)
         with own_settings(double=True):
-            self._likelihood = MemoryLikelihood.of(self._layout)
-        start = (
-            start_belief(self._layout, errors, readout_errors),
-            Patterns(np.zeros(code.n, bool), np.zeros((2, code.n)), *np.array([0, _FIRST_REVIEW])),
-            np.tile(np.eye(3), (code.n, 1, 1)),
-            np.int64(0),
-        )
+            self._families = jax.device_put(experiment.layout.families)
+        prices = np.tile(FIRST_PRICES, (n, 1))
+        patterns = Patterns(prices, np.zeros((2, n)), *np.array([0, _FIRST_REVIEW]))
+        start = (prior, patterns, np.tile(np.eye(3), (n, 1, 1)), np.int64(0))
         each = jax.tree.map(lambda x: np.repeat(np.asarray(x)[None], len(seeds), 0), start)
-        state = MemoryState._make([*each, np.array(seeds, np.uint64)])
-        if turns and errors is not None:
-            state = state._replace(patterns=self._designed(state, np.ones(len(seeds), bool)))
-            state = state._replace(
-                frames=self._frames(state.belief.qubits.mean, state.patterns.swapped)
-            )
-        self.restore(state)
+        self.restore(MemoryState._make([*each, np.array(seeds, np.uint64)]))
+
+    def trust_prior(self) -> None:
+        """Turn for the belief as it stands, without exploring."""
+        state = self.state._replace(patterns=self._designed(self.state, self.state.shots == 0))
+        self.restore(state._replace(frames=self._frames(state, state.belief.qubits.mean)))
 
     def restore(self, state: MemoryState) -> None:
         """Go on from this state."""
-        rates, readout_errors = self.rates_in(state.belief, state.frames)
-        if not (np.isfinite(rates).all() and np.isfinite(readout_errors).all()):
+        expected = self.forecast(state.belief, state.frames)
+        if not all(np.isfinite(x).all() for x in expected):
             raise FloatingPointError("the belief about the noise is no longer finite")
-        self.state, self.rates, self.readout_errors = state, rates, readout_errors
+        self.state, self.expected = state, expected
 
-    def memory(self, device: int) -> Memory:
-        """Return the experiment that a device's belief expects in its frames."""
-        return Memory(self.code, self.rates[device], self.readout_errors[device], self.rounds)
+    def forecast(self, belief: MemoryBelief, frames: np.ndarray) -> Forecast:
+        """Return what each device's belief expects in these frames."""
+        with own_settings(double=True):
+            return jax.device_get(_forecast(self._families, belief, frames, self._costs(frames)))
 
-    def update(self, events: np.ndarray, frames: np.ndarray | None = None) -> None:
+    def model(self, device: int, circuit: int, frames: np.ndarray | None = None) -> Source:
+        """Return what a device's belief expects in these frames, or else in its own."""
+        expected = self.expected if frames is None else self.forecast(self.state.belief, frames)
+        return self.experiment.model(Forecast(*(x[device] for x in expected)), circuit)
+
+    def update(self, events: np.ndarray, circuit: int, frames: np.ndarray | None = None) -> None:
         """Take booleans of shape (devices, shots, detectors), and move the frames on."""
         state, most = self.state, max(_DETECTORS_AT_ONCE // events[:, 0].size, 1)
-        used, belief, seen = (
-            state.frames if frames is None else frames,
-            state.belief,
-            state.shots[0],
-        )
-        rounds = events.shape[1] * self.rounds
+        belief, seen, shots = state.belief, int(state.shots[0]), events.shape[1]
+        used, expected = (state.frames, self.expected) if frames is None else (frames, None)
         while events.shape[1]:
             # Each piece is judged by the belief before it, so none may outweigh all the earlier.
             piece, events = np.split(events, [min(max(seen, _FIRST_PIECE), most)], axis=1)
-            with own_settings(double=True):
-                belief = _update(self._likelihood, belief, count_rounds(self._layout, piece), used)
-            seen = seen + piece.shape[1]
+            expected = expected or self.forecast(belief, used)
+            belief, expected = self._absorbed(belief, expected, piece, circuit, used), None
+            seen += piece.shape[1]
         state = state._replace(belief=jax.device_get(belief), shots=np.full_like(state.shots, seen))
+        rounds = shots * self.experiment.rounds[circuit]
         self.restore(self._steered(state, rounds) if self._turns else state)
 
-    @staticmethod
-    def rates_in(belief: MemoryBelief, frames: np.ndarray) -> Any:
-        """Return the qubits' expected rates in these frames, and the readout errors."""
-        with own_settings(double=True):
-            return jax.device_get(_rates(belief, frames))
+    def _costs(self, frames: np.ndarray) -> np.ndarray:
+        return self.experiment.turn_cost * is_turned(frames)
 
-    def _frames(self, coordinates: Any, swapped: np.ndarray) -> np.ndarray:
-        matrices = error_matrices(coordinates / np.abs(coordinates).max(-1, keepdims=True))
-        frames = pattern_frames(matrices.reshape(-1, 3, 3), swapped.ravel(), self.cliffords)
-        return frames.reshape(matrices.shape)
+    def _absorbed(
+        self, belief: MemoryBelief, expected: Forecast, events: Any, circuit: int, frames: Any
+    ) -> MemoryBelief:
+        windows, shots = self.experiment.windows[circuit], float(events.shape[1])
+        detectors = max(windows.copies @ ~windows.is_gauge, 1)
+        share = windows.fired(events) @ ~windows.is_gauge / (shots * detectors)
+        seen = -detectors * np.log1p(-2 * np.minimum(share, 0.49)) / 2
+        rounds = shots * self.experiment.rounds[circuit]
+        with own_settings(double=True), jax.default_matmul_precision("highest"):
+            measured = _measure(windows.classes, expected, windows.count(events), shots, seen)
+            return _absorb(self._families, belief, measured, frames, self._costs(frames), rounds)
+
+    def _frames(self, state: MemoryState, draws: Any) -> np.ndarray:
+        expected, drawn = error_matrices(state.belief.qubits.mean), error_matrices(draws)
+        cost = self.experiment.turn_cost
+        return chosen_frames(expected, drawn, state.patterns.prices, cost, self.cliffords)
 
     def _steered(self, state: MemoryState, rounds: int) -> MemoryState:
         """Turn each qubit for a draw from its belief, so that it explores where it is unsure."""
@@ -134,24 +171,30 @@ class MemorySteering:
         if (due := errors >= patterns.review_at).any():
             state = state._replace(patterns=self._designed(state, due))
         normals = [
-            np.random.default_rng([seed, shots]).normal(size=(self.code.n, 6, 1))
+            np.random.default_rng([seed, shots]).normal(size=(qubits.mean.shape[1], 6, 1))
             for seed, shots in zip(state.seeds.tolist(), state.shots.tolist(), strict=True)
         ]
-        draws = qubits.mean + (np.linalg.cholesky(qubits.covariance) @ normals)[..., 0]
-        return state._replace(frames=self._frames(draws, state.patterns.swapped))
+        noise = np.linalg.cholesky(qubits.covariance[..., :6, :6]) @ normals
+        widths = np.sqrt(_PLAIN_DRAW_AT / (errors + 1)).clip(*_BOLDNESS)[:, None, None]
+        draws = qubits.mean[..., :6] + widths * noise[..., 0]
+        return state._replace(frames=self._frames(state, draws))
 
     def _designed(self, state: MemoryState, due: np.ndarray) -> Patterns:
         """Search again where it is `due`, if the belief has moved since the last search."""
-        swapped, weights, errors, review_at = (np.array(x) for x in state.patterns)
-        on_x = self._frames(state.belief.qubits.mean, np.zeros_like(swapped))
-        for device, (rates, flips) in enumerate(
-            zip(*self.rates_in(state.belief, on_x), strict=True)
-        ):
-            now = floored_log_weights(rates)
-            if due[device] and has_moved(now, weights[device]):
+        prices, weights, errors, review_at = (np.array(x) for x in state.patterns)
+        experiment, mean = self.experiment, error_matrices(state.belief.qubits.mean)
+        rising = np.broadcast_to([0, 1, 2], prices.shape)
+        own = ranked_frames(
+            mean / np.abs(mean).max((-2, -1), keepdims=True), rising, self.cliffords
+        )
+        turned = self.forecast(state.belief, own)
+        unturned = self.forecast(state.belief, np.broadcast_to(np.eye(3), own.shape)).rates
+        for device in np.flatnonzero(due):
+            offsets = experiment.layout.offsets(turned.strengths[device], turned.rates[device])
+            rates = np.maximum(turned.rates[device] - self._costs(own[device])[:, None], 0)
+            if has_moved(now := design_weights(experiment, rates, offsets), weights[device]):
                 seed = [int(state.seeds[device]), int(state.shots[device]), 1]
-                memory = Memory(self.code, rates, float(flips.mean()), self.rounds)
-                swapped[device] = best_pattern(memory, seed, swapped[device])
-                weights[device] = now
+                inputs = (rates, np.asarray(unturned[device]), offsets, seed, prices[device])
+                prices[device], weights[device] = experiment.prices(*inputs), now
         later = np.minimum(_GROWTH * np.maximum(errors, _FIRST_REVIEW), errors + _LONGEST_WAIT)
-        return Patterns(swapped, weights, errors, np.where(due, later, review_at))
+        return Patterns(prices, weights, errors, np.where(due, later, review_at))

@@ -1,9 +1,9 @@
 """A memory experiment's control loop."""
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, cast
 
-import jax
 import numpy as np
 
 from jaxqec._support import checks
@@ -13,58 +13,83 @@ from jaxqec.circuits import checked_rounds
 from jaxqec.codes import Code, as_code, with_own_checks
 from jaxqec.geometry import gate_names, unitary
 from jaxqec.learning import as_events
-from jaxqec.memory._belief import error_matrices
-from jaxqec.memory._round_windows import check_tracked_size
+from jaxqec.memory._belief import error_matrices, start_belief
+from jaxqec.memory._circuit_memory import are_circuits, circuit_memory, refuse_options, texts_of
+from jaxqec.memory._code_memory import CodeMemory, check_tracked_size, code_memory
+from jaxqec.memory._measurement import Forecast
+from jaxqec.memory._misfit import MisfitWatch
+from jaxqec.memory._saved import FORMAT, FORMAT_VERSION, from_version_one, named_arrays, restored
 from jaxqec.memory._steering import MemorySteering
 from jaxqec.noise import Channel, check_rotations, for_each_qubit
-from jaxqec.tracking import opened, state_names, write_saved
+from jaxqec.tracking import opened, write_saved
 
 if TYPE_CHECKING:
     import stim
 
-FORMAT, FORMAT_VERSION = "jaxqec-memory-tracker", 1
-
-# A detector misfits if it is off by this share of what is expected, and these standard errors more.
-_MISFIT_SHARE, _MISFIT_ERRORS = 0.25, 6.0
-_HIGHEST_DETECTION_RATE = 0.45
-
 
 class MemoryTracker:
-    """Learns every qubit's channel from detection events, and says how to turn it and to decode.
+    """Learns a device's noise from detection events, and says how to turn its qubits and to decode.
 
-    It also learns each check's readout error, how alike the qubits are, and how fast they drift.
+    It learns each waiting qubit's channel, the errors of gates, readouts and resets, how alike the
+    qubits are, and how fast they drift. Give the circuits of both bases: frames for one alone ruin
+    the other, and get a warning.
 
     Args:
-        code: A CSS code with check matrices, or a built-in name.
-        rounds: The noisy rounds in a shot; by default the smaller distance.
-        prior: A calibration to start from: one `Channel`, or one for each qubit.
-        readout_error: The readout error to start from: one, or one for each check.
+        code: One device's `stim.Circuit`s, or one of them. Their noise is only a prior, and may be
+            absent. Or a CSS code with check matrices, or a built-in name, for perfect gates.
+        rounds: For a code, the noisy rounds in a shot; by default the smaller distance.
+        prior: A calibration to start from: one `Channel`, or one for each of `qubits`.
+        readout_error: For a code, the readout error to start from: one, or one for each check.
+        turn_error: For circuits, the error of each of the two gates round a turned wait; by default
+            their median one-qubit gate error, and so 0 if they are noiseless.
         cliffords: Whether to keep to the six frames that permute the axes.
         seed: Of the exploration, and of the search for patterns.
     """
 
     def __init__(
         self,
-        code: Code | str,
+        code: "Code | str | stim.Circuit | Sequence[stim.Circuit]",
         *,
         rounds: int | None = None,
         prior: Channel | None = None,
         readout_error: Any = None,
+        turn_error: float | None = None,
         cliffords: bool = False,
         seed: int = 0,
     ) -> None:
-        code = with_own_checks(as_code(code))
-        check_tracked_size(code)
-        _, rounds = checked_rounds(code, 0, min(code.dx, code.dz) if rounds is None else rounds)
-        channel = None if prior is None else for_each_qubit(prior, code.n)
-        self._steering = MemorySteering(
-            code,
-            rounds,
-            [checks.whole_number("seed", seed, 0, checks.MAX_SEED)],
-            cliffords=bool(cliffords),
-            errors=None if channel is None else channel.p[:, None, None] * channel.matrix,
-            readout_errors=None if readout_error is None else _for_each_check(code, readout_error),
+        seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
+        refuse_options(code, turn_error, rounds=rounds, readout_error=readout_error)
+        experiment: Any
+        if are_circuits(code):
+            experiment = circuit_memory(texts_of(code), turn_error, False)
+            experiment.warn()
+            rates = experiment.idle_rates
+            errors = rates[:, None] * np.eye(3) if rates.any() else None
+            is_known = bool(np.ptp(rates, 1).max() > 1e-5 * rates.max())
+        else:
+            code = with_own_checks(as_code(cast("Code | str", code)))
+            check_tracked_size(code)
+            rounds = min(code.dx, code.dz) if rounds is None else rounds
+            experiment = code_memory(code, checked_rounds(code, 0, rounds)[1], 0.0)
+            errors, is_known = None, False
+        if prior is not None:
+            channel = for_each_qubit(prior, len(experiment.qubits))
+            errors, is_known = channel.p[:, None, None] * channel.matrix, True
+        flips = None if readout_error is None else _for_each_check(experiment.code, readout_error)
+        self._start(
+            experiment, start_belief(experiment.layout, errors, is_known, flips), cliffords, seed
         )
+        if is_known:
+            self._steering.trust_prior()
+
+    def _start(self, experiment: Any, belief: Any, cliffords: bool, seed: int) -> None:
+        self._experiment, self._watch = experiment, MisfitWatch(experiment)
+        self._steering = MemorySteering(experiment, belief, [seed], cliffords=bool(cliffords))
+
+    @property
+    def qubits(self) -> list[int]:
+        """Those that have long waits, in the order of `frames`."""
+        return list(self._experiment.qubits)
 
     @property
     def shots(self) -> int:
@@ -73,7 +98,7 @@ class MemoryTracker:
 
     @property
     def frames(self) -> np.ndarray:
-        """Each qubit's frame for the next shots, shape (n, 3, 3)."""
+        """Each qubit's frame for its long waits in the next shots; the identity is no turn."""
         return self._steering.state.frames[0].copy()
 
     @property
@@ -96,87 +121,88 @@ class MemoryTracker:
 
     @property
     def readout_errors(self) -> np.ndarray:
-        """Each check's estimated readout error, the X-type checks first."""
-        return self._steering.readout_errors[0].copy()
+        """For a code, each check's estimated readout error, the X-type checks first."""
+        if not isinstance(self._experiment, CodeMemory):
+            raise AttributeError("a circuit's readout errors mix with its gates'; see model()")
+        return self._experiment.readout_errors(Forecast(*(x[0] for x in self._steering.expected)))
 
     @property
     def fits(self) -> bool:
         """False while the latest events are implausible under the belief. `update` says why."""
-        return self._misfit() is None
+        return self._watch.complaint() is None
 
-    def model(self) -> "stim.DetectorErrorModel":
-        """Return the model for decoding shots taken in `frames`.
+    def model(self, *, circuit: int = 0, frames: Any = None) -> "stim.DetectorErrorModel":
+        """Return the model for decoding the next shots.
 
-        Its detectors and observables are those of `analysis.memory_circuit`.
+        Its detectors and observables are the circuit's, or for a code `analysis.memory_circuit`'s.
+
+        Args:
+            circuit: Its place among those given.
+            frames: Those in which the shots are taken. The default is `frames`.
         """
-        return self._steering.memory(0).error_model()
+        circuit, frames = self._checked(circuit, frames)
+        return self._steering.model(0, circuit, frames).error_model()
 
-    def update(self, events: Any, *, frames: Any = None) -> None:
+    def update(self, events: Any, *, circuit: int = 0, frames: Any = None) -> None:
         """Take in a block of shots, and move the frames on.
 
         Args:
-            events: Booleans of shape (shots, detectors). A shot has `rounds` + 1 layers, each with
-                the X-type checks in row order and then the Z-type ones.
+            events: Booleans of shape (shots, detectors). For a code, a shot has `rounds` + 1
+                layers, each with the X-type checks in row order and then the Z-type ones.
+            circuit: The place, among those given, of the one that was run.
             frames: The frames that were in force. The default is `frames` before this call.
         """
         steering, fitted = self._steering, self.fits
-        events = as_events(events, steering.memory(0).detectors)
-        if frames is not None:
-            frames = np.asarray(check_rotations("each frame", frames), np.float64)
-            if frames.shape not in ((3, 3), self.frames.shape):
-                raise ValueError(
-                    f"frames must have shape {self.frames.shape} or (3, 3), but has {frames.shape}"
-                )
-            frames = np.broadcast_to(frames, steering.state.frames.shape)
+        circuit, frames = self._checked(circuit, frames)
+        events = as_events(events, self._experiment.detectors[circuit])
         if len(events):
-            steering.update(events[None], frames)
-        if fitted and (misfit := self._misfit()):
+            used = steering.state.frames if frames is None else frames
+            steering.update(events[None], circuit, frames)
+            expected = steering.forecast(steering.state.belief, used)
+            self._watch.add(events, circuit, np.asarray(expected.strengths[0]))
+        if fitted and (misfit := self._watch.complaint()):
             warnings.warn(misfit, MisfitWarning, stacklevel=2)
 
     def save(self, path: PathLike) -> None:
-        """Write the whole state to an `.npz` file, atomically."""
-        steering = self._steering
-        header = {"rounds": steering.rounds, "cliffords": steering.cliffords}
-        names, leaves = state_names("state", steering.state), jax.tree.leaves(steering.state)
-        arrays = dict(zip(names, leaves, strict=True))
-        write_saved(path, (FORMAT, FORMAT_VERSION), steering.code, header, arrays)
+        """Write the whole state, with the code or the circuits, to an `.npz` file, atomically."""
+        own, header = self._experiment, {"cliffords": self._steering.cliffords}
+        code = own.code if isinstance(own, CodeMemory) else None
+        about = (
+            {"rounds": own.rounds[0]}
+            if code
+            else {"circuits": own.texts, "turn_error": own.turn_error}
+        )
+        arrays = named_arrays(self._steering.state, self._watch.tallies)
+        write_saved(path, (FORMAT, FORMAT_VERSION), code, header | about, arrays)
 
     @staticmethod
     def load(path: PathLike) -> "MemoryTracker":
         """Return a saved tracker, which goes on exactly as the original would."""
+        tracker = MemoryTracker.__new__(MemoryTracker)
         with opened(path, FORMAT, FORMAT_VERSION) as (code, header, arrays):
-            tracker = MemoryTracker(code, rounds=header["rounds"], cliffords=header["cliffords"])
-            state = tracker._steering.state
-            fresh, structure = jax.tree.flatten(state)
-            names = state_names("state", state)
-            for name, like in zip(names, fresh, strict=True):
-                saved = arrays[name]
-                same = (saved.shape, saved.dtype) == (like.shape, like.dtype)
-                if not (same and np.isfinite(saved).all()):
-                    raise ValueError(f"its {name} does not suit its code")
-            tracker._steering.restore(jax.tree.unflatten(structure, [arrays[x] for x in names]))
+            own: Any
+            if code:
+                own = code_memory(code, checked_rounds(code, 0, header["rounds"])[1], 0.0)
+            else:
+                own = circuit_memory(tuple(header["circuits"]), header["turn_error"], False)
+            tracker._start(own, start_belief(own.layout), header["cliffords"], 0)
+            if header["format_version"] == 1:
+                arrays = from_version_one(arrays, own)
+            steering, watch = tracker._steering, tracker._watch
+            state, watch.tallies = restored(arrays, steering.state, watch.tallies)
+            steering.restore(state)
         return tracker
 
-    def _misfit(self) -> str | None:
-        belief = self._steering.state.belief
-        fired, expected, rounds = belief.fired[0], belief.expected[0], belief.rounds[0]
-        margin = _MISFIT_ERRORS * np.sqrt(np.maximum(expected, fired) + 1)
-        wrong = np.abs(fired - expected) > _MISFIT_SHARE * expected + margin
-        random = fired > _HIGHEST_DETECTION_RATE * rounds + margin / 2
-        found = np.unique(np.nonzero(wrong | random)[1] % (fired.shape[1] // 2))
-        if not len(found):
-            return None
-        which = ", ".join(map(str, found[:10])) + ", ..." * (len(found) > 10)
-        if random.any():
-            return (
-                f"the detectors of the checks {which} fire about half the time or more: the "
-                "bits may be inverted, or be results that were never differenced between rounds"
+    def _checked(self, circuit: Any, frames: Any) -> tuple[int, np.ndarray | None]:
+        circuit = checks.whole_number("circuit", circuit, 0, len(self._experiment.rounds) - 1)
+        if frames is None:
+            return circuit, None
+        frames = np.asarray(check_rotations("each frame", frames), np.float64)
+        if frames.shape not in ((3, 3), self.frames.shape):
+            raise ValueError(
+                f"frames must have shape {self.frames.shape} or (3, 3), but has {frames.shape}"
             )
-        return (
-            f"the belief cannot explain how often the detectors of the checks {which} fire. Unless "
-            "the noise has just changed, the detectors may be in another order, the frames others "
-            "than those given, or the errors of a kind that the model lacks, such as those of gates"
-        )
+        return circuit, np.broadcast_to(frames, self._steering.state.frames.shape)
 
 
 def _for_each_check(code: Code, readout_error: Any) -> np.ndarray:

@@ -26,11 +26,11 @@ def learning_curves(results: MemoryResult | Sequence[MemoryResult]) -> Figure:
     for place, result in enumerate(results):
         ax, curve = figure.add_subplot(rows, columns, place + 1), result.curve
         ends = np.array([point["shots"] for point in curve])
-        sizes = np.diff(ends, prepend=0)
+        sizes, count = np.diff(ends, prepend=0), len(result.problem.get("circuits", [0]))
         middles = (ends - sizes / 2) * result.problem["rounds"]
         for index, (prefix, name) in enumerate(ARMS.items()):
             rate, se = np.array([[x[f"{prefix}p_fail{y}"] for y in ("", "_se")] for x in curve]).T
-            shots, colour = sizes * result.trials, COLOURS[index]
+            shots, colour = sizes * result.trials / count, COLOURS[index]
             seen, x = rate * shots > 0.75, middles * 1.025 ** (index - 1.5)
             spread = [np.minimum(se, 0.8 * rate)[seen], se[seen]]
             style: dict[str, Any] = {
@@ -45,10 +45,15 @@ def learning_curves(results: MemoryResult | Sequence[MemoryResult]) -> Figure:
                 ax.errorbar(x[~seen], bound, bound / 3, uplims=True, color=colour, ls="", lw=1)
         title = f"{', '.join(labels(result.problem).values())}, p = {result.p:g}"
         ax.set_title(as_text(textwrap.fill(title, 72)), fontsize="small")
-        ax.set(
-            xscale="log", yscale="log", xlabel="Rounds so far", ylabel="Share of shots that fail"
-        )
+        share = "Share of shots that fail" + ", summed over the circuits" * (count > 1)
+        ax.set(xscale="log", yscale="log", xlabel="Rounds so far", ylabel=share)
         ax.tick_params(axis="x", which="minor", labelbottom=False)
         ax.grid(alpha=0.25)
-        ax.legend(fontsize="small")
+        ax.legend(
+            fontsize="small",
+            ncols=4,
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.14),
+            columnspacing=1,
+        )
     return figure

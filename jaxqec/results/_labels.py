@@ -19,7 +19,10 @@ def problem_key(description: Any) -> str:
 
 
 def code_name(problem: dict[str, Any]) -> str:
-    """Return the code's parameters, as `[[15,1,7/3]]`."""
+    """Return the code's parameters, as `[[15,1,7/3]]`, or what circuits stand in its place."""
+    if circuits := problem.get("circuits"):
+        count = "a circuit" if len(circuits) == 1 else f"{len(circuits)} circuits"
+        return f"{count} with {problem['qubits']} waiting qubits"
     n, k, dx, dz = (problem["code"][x] for x in ("n", "k", "dx", "dz"))
     return f"[[{n},{k},{dx if dx == dz else f'{dx}/{dz}'}]]"
 
@@ -48,10 +51,11 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
     noise, of_noise = problem["noise"], problem["noise"].get("options", {})
     shares = of_noise.get("eccentricities")
     shown = ["drift", "eccentricities", "per_qubit", *["p"] * (of_noise.get("p") == problem["p"])]
-    matrices = [problem["code"][x] for x in ("hx", "hz") if x in problem["code"]]
+    code = problem["code"] or {}
+    matrices = problem.get("circuits") or [code[x] for x in ("hx", "hz") if x in code]
     phrases = {
         "code": code_name(problem),
-        "checks": matrices and f"checks #{problem_key(matrices)[:6]}",
+        "checks": matrices and "checks " * bool(code) + f"#{problem_key(matrices)[:6]}",
         "noise": f"{noise['name']} noise{_options(noise, *shown)}",
         "eccentricities": shares is not None and _text(shares),
         "drift": problem["drift"] and f"drift {_text(problem['drift'])}",
@@ -64,8 +68,12 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
 def _of_memory(problem: dict[str, Any]) -> dict[str, Any]:
     return {
         "decoder": f"{problem['decoder']} decoder{_options(problem.get('own_decoder', {}))}",
-        "readout_error": f"readout error {_text(problem['readout_error'])}",
-        "rounds": f"rounds {problem['rounds']:,}",
+        **{
+            x: problem.get(x) is not None and f"{x.replace('_', ' ')} {_text(problem[x])}"
+            for x in ("readout_error", "turn_error", "rounds")
+        },
+        **({"noise": "their own noise"} if problem.get("own_noise") else {}),
+        "revision": "revision" not in problem and "the first tracker",
         "shots": f"{problem['shots']:,} shots in blocks of {problem['block']:,}",
         "cliffords": problem["cliffords"] and "Clifford frames",
     }

@@ -28,12 +28,20 @@ def curve_edges(shots: int, block: int) -> np.ndarray:
     return np.unique([*halves, shots // 2, shots - shots // 4, shots])
 
 
+def stretch_shots(problem: dict[str, Any]) -> np.ndarray:
+    """Return each stretch's shots of each circuit, which get blocks in turn. A code has one."""
+    count, block = len(problem.get("circuits", [0])), problem["block"]
+    turns, rest = np.divmod(curve_edges(problem["shots"], count * block)[:, None], count * block)
+    so_far = turns * block + np.clip(rest - block * np.arange(count), 0, block)
+    return np.diff(so_far, axis=0, prepend=0)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class MemoryResult:
     """What `simulate_memory` returns. Printing it gives a summary, and `to_dict` every figure.
 
     Attributes:
-        problem: The code, noise and options, as JSON values.
+        problem: The code or circuits, the noise and the options, as JSON values.
         seconds: The time spent on these trials, without compiling.
         compile_seconds: The time spent compiling, and on the oracle's first design.
         device: The kind of processor that ran the filters.
@@ -57,7 +65,7 @@ class MemoryResult:
 
     @property
     def p_fail(self) -> float:
-        """The share of the last quarter's shots that failed. It is never zero: see `notes`."""
+        """The share of the last quarter's shots that failed, summed over circuits; never zero."""
         return _rate(*self._counted()[""]).value
 
     @property
@@ -68,11 +76,11 @@ class MemoryResult:
     @property
     def curve(self) -> list[dict[str, float]]:
         """The failure rates, with the baselines', in stretches of shots that end at `shots`."""
-        failures, edges = self._columns["failures"], self._edges
+        failures, sizes = self._failures, stretch_shots(self.problem)
         return [
             {"shots": int(end)}
             | _keys({x: (failures[:, arm, index], size) for arm, x in enumerate(ARMS)})
-            for index, (end, size) in enumerate(zip(edges, np.diff(edges, prepend=0), strict=True))
+            for index, (end, size) in enumerate(zip(sizes.sum(1).cumsum(), sizes, strict=True))
         ]
 
     @property
@@ -87,6 +95,8 @@ class MemoryResult:
             )
         if self.trials < _FEW_DEVICES:
             notes.append("there are too few trials for the errors to show how devices differ")
+        if problem.get("turn_error") == 0:
+            notes.append("turns are free here; give a turn error if they are not")
         if (variance := problem["drift"] * problem["block"] * problem["rounds"]) > _STILL_ENOUGH:
             notes.append(
                 f"the noise stands still within a block, but drifts by a variance of "
@@ -95,17 +105,19 @@ class MemoryResult:
         return notes
 
     @property
-    def _edges(self) -> np.ndarray:
-        return curve_edges(self.problem["shots"], self.problem["block"])
+    def _failures(self) -> np.ndarray:
+        """Shape (devices, `ARMS`, stretches, circuits)."""
+        failures = self._columns["failures"]
+        return failures.reshape(*failures.shape[:3], -1)
 
-    def _counted(self) -> dict[str, tuple[np.ndarray, int]]:
-        """Return each device's failures and shots. What never changes counts all its shots."""
-        failures, shots = self._columns["failures"], self.problem["shots"]
+    def _counted(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """Return failures and shots by circuit. What never changes counts all its shots."""
+        failures, shots = self._failures, stretch_shots(self.problem)
         steady = () if self.problem["drift"] else ("static_", "oracle_")
         return {
-            x: (failures[:, arm].sum(1), shots)
+            x: (failures[:, arm].sum(1), shots.sum(0))
             if x in steady
-            else (failures[:, arm, -1], shots // 4)
+            else (failures[:, arm, -1], shots[-1])
             for arm, x in enumerate(ARMS)
         }
 
@@ -114,7 +126,8 @@ class MemoryResult:
         problem = self.problem
         options = ("decoder", "p", "drift", "readout_error", "rounds", "shots", "block")
         return {
-            "code": code_name(problem),
+            "code": problem["code"] and code_name(problem),
+            "turn_error": problem.get("turn_error", 0.0),
             "noise": problem["noise"]["name"],
             **{key: problem[key] for key in options},
             "trials": self.trials,
@@ -136,6 +149,7 @@ class MemoryResult:
         }
         figures["trials"] = (
             f"{self.trials:,} devices; p_fail is that of the last quarter of the shots"
+            + ", summed over the circuits" * (self._failures.shape[-1] > 1)
         )
         figures["time"] = (
             f"{self.seconds:.1f} s, {row['seconds_sampling_and_decoding']:.1f} s of it in Stim and "
@@ -146,16 +160,16 @@ class MemoryResult:
         return printable("\n".join(lines + [f"  Note: {note}." for note in self.notes]))
 
 
-def _rate(failures: np.ndarray, shots: int) -> Measurement:
+def _rate(failures: np.ndarray, shots: np.ndarray) -> Measurement:
     """The error is never less than that of the shots alone, which few devices can fall below."""
-    total = len(failures) * int(shots)
-    rate = max(int(failures.sum()), 0.5) / total
-    of_shots = rate * max(1 - rate, 0.5 / total) / total
-    of_devices = np.var(failures / shots, ddof=1) / len(failures) if len(failures) > 1 else 0
-    return Measurement(rate, math.sqrt(max(of_shots, of_devices)))
+    devices, totals = len(failures), len(failures) * shots
+    rates = (failures.sum(0) + 0.5 / len(shots) * (not failures.any())) / totals
+    of_shots = np.sum(rates * np.maximum(1 - rates, 0.5 / totals) / totals)
+    of_devices = np.var(failures @ (1 / shots), ddof=1) / devices if devices > 1 else 0
+    return Measurement(float(rates.sum()), math.sqrt(max(of_shots, of_devices)))
 
 
-def _keys(counted: dict[str, tuple[np.ndarray, int]]) -> dict[str, float]:
+def _keys(counted: dict[str, tuple[np.ndarray, np.ndarray]]) -> dict[str, float]:
     return {
         f"{prefix}p_fail{suffix}": value
         for prefix, each in counted.items()

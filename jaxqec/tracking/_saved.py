@@ -70,16 +70,17 @@ def save(tracker: Any, path: PathLike) -> None:
     write_saved(path, (FORMAT, FORMAT_VERSION), tracker._code, header, arrays)
 
 
-def write_saved(path: PathLike, format: tuple, code: Code, header: dict, arrays: dict) -> None:
-    """Write what `opened` reads, in the format of this name and version."""
+def write_saved(path: PathLike, format: tuple, code: Any, header: dict, arrays: dict) -> None:
+    """Write what `opened` reads, in the format of this name and version. The code may be None."""
     about = dict(zip(("format", "format_version"), format, strict=True))
-    text = json.dumps(about | {"code": [code.n, code.k, code.dx, code.dz]} | header)
+    about["code"] = code and [code.n, code.k, code.dx, code.dz]
+    arrays = arrays | ({"hx": code.hx, "hz": code.hz} if code else {})
     with atomic_write(path) as file:
-        np.savez_compressed(file, allow_pickle=False, header=text, hx=code.hx, hz=code.hz, **arrays)
+        np.savez_compressed(file, allow_pickle=False, header=json.dumps(about | header), **arrays)
 
 
 @contextlib.contextmanager
-def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[Code, dict, dict]]:
+def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[Any, dict, dict]]:
     """Yield the code, header and arrays of a file, and explain any failure to use them."""
     arrays = read_arrays(path)
     try:
@@ -90,7 +91,8 @@ def opened(path: PathLike, name: str, version: int) -> Iterator[tuple[Code, dict
             raise ValueError(
                 f"its format version, {header['format_version']}, needs a newer jaxqec"
             )
-        yield attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"]), header, arrays
+        code = header["code"] and attach_checks(Code(*header["code"]), arrays["hx"], arrays["hz"])
+        yield code, header, arrays
     except KeyError as error:
         raise ValueError(f"{path} is not a saved tracker: it lacks {error}") from None
     except (ValueError, TypeError) as error:

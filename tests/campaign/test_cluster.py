@@ -13,6 +13,7 @@ from pathlib import Path
 
 import psutil
 import pytest
+from devices import with_gates
 from distributed import Client, LocalCluster
 from runs import COMMAND, MEMORY, PROBLEM, assert_same_devices, assert_same_trials, shards, wait_for
 
@@ -96,9 +97,13 @@ def test_workers_that_share_gpus_get_a_warning():
         warn_of_shared_gpus([*own, GpuClaim("a", "1", 4)])
 
 
-def test_memory_experiments_give_the_same_devices_on_a_cluster(tmp_path, client):
-    result = jq.simulate_memory(**MEMORY, trials=4, client=client, out=tmp_path)
-    assert_same_devices(result, jq.simulate_memory(**MEMORY, trials=4))
+CIRCUITS = [with_gates(x, (0.01,) * 3, (2e-3, 2e-4, 8e-3, 1e-3), 3) for x in "xz"]
+
+
+@pytest.mark.parametrize("problem", [MEMORY, MEMORY | {"code": CIRCUITS, "readout_error": 0}])
+def test_memory_experiments_give_the_same_devices_on_a_cluster(tmp_path, client, problem):
+    result = jq.simulate_memory(**problem, trials=4, client=client, out=tmp_path)
+    assert_same_devices(result, jq.simulate_memory(**problem, trials=4))
     assert "stim" in (tmp_path / "manifest.json").read_text()
 
 

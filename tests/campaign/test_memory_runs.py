@@ -7,13 +7,16 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
+import pymatching
 import pytest
 import sinter
+import stim
+from devices import with_gates
 from runs import MEMORY, MEMORY_COMMAND, assert_same_devices, shards, wait_for
 
 import jaxqec as jq
 
-BIASED = (0.98, 0.01, 0.01)
+BIASED, GATES = (0.98, 0.01, 0.01), (2e-3, 2e-4, 8e-3, 1e-3)
 
 
 def exceeds(row, first, second, errors):
@@ -76,6 +79,7 @@ def test_the_first_block_is_decoded_in_ignorance():
         ("--calibration chip.csv --cycle-time 1e-6 --per-qubit", "No such file"),
         ("--noise dephasing --eccentricities 1 0 0", "oriented noise"),
         ("--block 1e9", "block"),
+        ("--turn-error 0.001", "Stim circuits"),
         ("--plot figure.txt", ".png"),
     ],
 )
@@ -149,3 +153,78 @@ def test_kill_and_interrupt_then_resume(tmp_path):
         assert process.returncode == status
     resumed = jq.simulate_memory(**MEMORY, trials=40, out=tmp_path)
     assert_same_devices(resumed, jq.simulate_memory(**MEMORY, trials=40))
+
+
+def circuit_files(folder, idle=(2e-4, 2e-4, 0.02), **size):
+    paths = [folder / f"{x}.stim" for x in "xz"]
+    for path in paths:
+        with_gates(path.stem, idle, GATES, **{"distance": 3} | size).to_file(path)
+    return paths
+
+
+def test_a_run_on_circuits_is_stored_with_them_and_reported(tmp_path, cli):
+    paths, out = circuit_files(tmp_path), tmp_path / "runs"
+    flags = ["--shots", 9000, "--block", 1000, "--out", out, "--json"]
+    first = json.loads(cli("memory", *paths, *flags, "--trials", 1)[1])
+    status, text, _ = cli("memory", *paths, *flags, "--trials", 2)
+    row, circuits = json.loads(text), [stim.Circuit.from_file(x) for x in paths]
+    assert status == 0 and len(shards(out)) == 2 and row["problem"] == first["problem"]
+    assert (row["code"], row["rounds"], row["turn_error"]) == (None, 3, 2e-4)
+    assert row["p"] == pytest.approx(0.0204) and exceeds(row, "static_", "oracle_", 3)
+    blind = [with_gates(x, (0.0068,) * 3, GATES, 3) for x in "xz"]
+    sampled = sum(map(blind_rate, circuits, blind))
+    assert row["static_p_fail"] == pytest.approx(sampled, abs=4 * row["static_p_fail_se"])
+
+    for path in paths:
+        path.unlink()
+    table, stats, figure = (tmp_path / x for x in ("t.csv", "s.csv", "f.png"))
+    text = cli("report", out, "--csv", table, "--sinter", stats, "--plot", figure)[1]
+    assert "summed over the circuits" in text and figure.stat().st_size > 10_000
+    (result,) = jq.load_results(out)
+    assert [*map(stim.Circuit, result.problem["circuits"])] == circuits
+    with open(table, encoding="utf-8") as file:
+        last = [x for x in csv.DictReader(file) if x["first_shot"] == "6750"]
+    assert [x["shots"] for x in last] == ["1250", "1000"] * 2
+    rates = [int(x["failures"]) / int(x["shots"]) for x in last]
+    assert row["p_fail"] == pytest.approx(sum(rates) / 2)
+    assert len(sinter.read_stats_from_csv_files(stats)) == 2 * 4
+
+
+def blind_rate(circuit, assumed, shots=200_000):
+    model = assumed.detector_error_model(decompose_errors=True, approximate_disjoint_errors=True)
+    matching = pymatching.Matching.from_detector_error_model(model, enable_correlations=True)
+    events, flips = circuit.compile_detector_sampler(seed=0).sample(
+        shots, separate_observables=True
+    )
+    return (matching.decode_batch(events, enable_correlations=True) != flips).mean()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--rounds 3", "only to a code"),
+        ("--code surface-3x3", "only to a code"),
+        ("--shots 1000 --block 200", "at most 125"),
+        ("--turn-error 0.8", "at most 0.75"),
+        ("--decoder counting", "matching"),
+        ("missing.stim", "No such file"),
+    ],
+)
+def test_bad_flags_with_circuits_are_refused(cli, tmp_path, flags, cause):
+    status, text, errors = cli("memory", *circuit_files(tmp_path), *flags.split())
+    assert status == 2 and cause in errors and not text
+
+
+def test_circuits_without_idle_noise_need_some(cli, tmp_path):
+    status, _, errors = cli("memory", *circuit_files(tmp_path, (0, 0, 0)))
+    assert status == 2 and "no idle noise" in errors
+
+
+@pytest.mark.slow
+def test_at_gate_level_the_loop_beats_the_xzzx_code_that_knows_the_axes():
+    """Separate Stim and PyMatching scripts give XZZX 30.2e-4, and their own design 23.9e-4."""
+    circuits = [with_gates(x, (1e-3,) * 3, (1e-3, 1e-4, 5e-3, 1e-3)) for x in "xz"]
+    noise = jq.OrientedNoise(0.01, BIASED, per_qubit=True)
+    row = jq.simulate_memory(circuits, noise, shots=64_000, block=4000, trials=12).to_dict()
+    assert row["p_fail"] < 30.2e-4 and exceeds(row, "informed_", "", 5)
+    assert abs(row["oracle_p_fail"] - 23.9e-4) < 3 * np.hypot(row["oracle_p_fail_se"], 0.5e-4)

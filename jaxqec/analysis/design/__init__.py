@@ -1,9 +1,22 @@
 """The best frames and codes for a known noise."""
 
 from jaxqec.analysis.design._choice import CodeChoice, choose_codes
+from jaxqec.analysis.design._circuit_bound import Terms
+from jaxqec.analysis.design._circuit_code import (
+    BAD_SPLIT,
+    UNSEEN,
+    leaves_errors_unseen,
+    splits_badly,
+)
+from jaxqec.analysis.design._circuit_search import Search
 from jaxqec.analysis.design._circuits import CircuitDesign, design_circuits
 from jaxqec.analysis.design._frames import Design, design_frames, eigenframe_is_best
 from jaxqec.analysis.design._judge import gain_of
 from jaxqec.analysis.design._memory import design_memory
 from jaxqec.analysis.design._oracle import optimal_gain, oracle_lifetime
-from jaxqec.analysis.design._patterns import best_pattern, floored_log_weights, pattern_frames
+from jaxqec.analysis.design._patterns import (
+    best_pattern,
+    floored_log_weights,
+    pattern_ranks,
+    ranked_frames,
+)

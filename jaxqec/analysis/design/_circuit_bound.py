@@ -4,7 +4,6 @@ It sums, over the logical errors, the product of their parts' weights, as `log_p
 A *part* is what one type of check sees of an error: for matching, an edge.
 """
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,24 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec.analysis.design._circuit_turns import AXES, Turns
 from jaxqec.analysis.exact import Listed, Walks, most_listed
-from jaxqec.circuits import Passes, components, in_halves, membership, whole
+from jaxqec.circuits import Error, components, in_halves, membership, whole
 from jaxqec.codes import check_graph, light_logicals
 
 _MOST_LISTED_PARTS, _MOST_ENTRIES = 5000, 4e8
 
 
 class Terms(NamedTuple):
-    """Each part's probability is its `fixed` one, plus an entry's for each group that feeds it.
+    """Each error's probability is a fixed one, plus that of each *entry* that feeds it."""
 
-    The first axis of the probabilities is for errors of one part, and of several.
-    """
-
-    fixed: Any  # (2, parts).
-    parts: Any  # Of each entry.
-    groups: Any
-    chances: Any  # (2, entries, frames).
+    errors: list[tuple[int, Error]]  # Each with the number of its circuit.
+    is_long: np.ndarray  # Whether it happens in a long wait.
+    fed: np.ndarray  # Each entry's error.
+    groups: np.ndarray  # The waits on whose frame it depends.
 
 
 class Block(NamedTuple):
@@ -49,32 +44,21 @@ def log_estimate(blocks: Sequence[Block], log_weights: Array) -> Array:
     return jax.nn.logsumexp(jnp.concatenate(sums), 0)
 
 
-def terms_of(turns: Turns) -> tuple[Terms, list[Block], list[tuple]]:
-    """Return the terms, the blocks, and each block's checks and observables."""
-    fixed: Any = defaultdict(lambda: np.zeros(2))
-    entries: Any = defaultdict(lambda: np.zeros((2, len(AXES))))
+def blocks_of(terms: Terms) -> tuple[Any, list[Block], list[tuple]]:
+    """Return each error's parts as a sparse row, the blocks, and their checks and observables."""
+    rows: list[tuple[int, ...]] = [()] * len(terms.errors)
     numbers: dict[tuple, int] = {}
     alike: dict[tuple, tuple] = {}
-    cost = 2 * turns.turn_error / 3 * (np.arange(len(AXES)) > 0)
-    for index, (circuit, groups) in enumerate(zip(turns.circuits, turns.groups, strict=True)):
-        passes, is_graph = _decomposed(circuit.passes)
-        first, long = len(numbers), set()
-        has_long = any(x.is_long for x in circuit.waits)
-        for wait, rates, errors in zip(*passes[:3], strict=True):
-            for axis, part in ((axis, x) for axis, error in enumerate(errors) for x in error):
-                number = numbers.setdefault((index, part), len(numbers))
-                is_shared = int(len(errors[axis]) > 1)
-                if groups[wait] < 0:
-                    fixed[number][is_shared] += rates[axis]
-                else:
-                    entries[number, groups[wait]][is_shared] += rates[AXES[:, axis]] + cost
-                if circuit.waits[wait].is_long or not has_long:
-                    long.add(number)
-        for error, attenuation in passes.others.items():
-            for part in error:
-                number = numbers.setdefault((index, part), len(numbers))
-                fixed[number][int(len(error) > 1)] += attenuation / 2
-        chosen = np.arange(first, len(numbers)) if is_graph else np.array(sorted(long), int)
+    for circuit in sorted({x for x, _ in terms.errors}):
+        own = {row: error for row, (x, error) in enumerate(terms.errors) if x == circuit}
+        is_graph = all(len(fired) <= 2 for error in own.values() for fired, _ in error)
+        halves = {} if is_graph else in_halves(map(whole, own.values())) or {}
+        first = len(numbers)
+        for row, error in own.items():
+            parts = error if is_graph else halves.get(whole(error), (whole(error),))
+            rows[row] = tuple(numbers.setdefault((circuit, x), len(numbers)) for x in parts)
+        long = np.array(sorted({x for row in own if terms.is_long[row] for x in rows[row]}), int)
+        chosen = np.arange(first, len(numbers)) if is_graph else long
         symptoms = [part for _, part in numbers]
         for columns, *half in _connected([symptoms[x] for x in chosen]):
             key = (is_graph, half[0].shape, *(np.packbits(x).tobytes() for x in half))
@@ -82,26 +66,9 @@ def terms_of(turns: Turns) -> tuple[Terms, list[Block], list[tuple]]:
     found = [
         (Block(logicals, np.array(places)), tuple(half))
         for is_graph, half, places in alike.values()
-        if entries and (logicals := _logicals(is_graph, *half))
+        if len(terms.fed) and (logicals := _logicals(is_graph, *half))
     ]
-    parts, groups = np.array(list(entries), int).reshape(-1, 2).T
-    chances = np.reshape(list(entries.values()), (-1, 2, len(AXES))).swapaxes(0, 1)
-    terms = Terms(np.transpose([fixed[x] for x in range(len(numbers))]), parts, groups, chances)
-    return terms, [x for x, _ in found], [x for _, x in found]
-
-
-def _decomposed(passes: Passes) -> tuple[Passes, bool]:
-    """Return the errors in edges, or else in halves if there are any; and whether in edges."""
-    every = {*passes.others, *(x for errors in passes.errors for x in errors if x)}
-    if all(len(fired) <= 2 for error in every for fired, _ in error):
-        return passes, True
-    halves = in_halves(map(whole, every)) or {}
-    parts = {x: halves.get(whole(x), (whole(x),)) for x in every} | {(): ()}
-    others: dict[tuple, float] = defaultdict(float)
-    for error, attenuation in passes.others.items():
-        others[parts[error]] += attenuation
-    errors = [[parts[x] for x in each] for each in passes.errors]
-    return passes._replace(errors=errors, others=others), False
+    return membership(rows, len(numbers)), [x for x, _ in found], [x for _, x in found]
 
 
 def _connected(parts: list[tuple]) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:

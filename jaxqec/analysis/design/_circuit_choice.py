@@ -7,10 +7,11 @@ import numpy as np
 from jaxqec._support.progress import activity
 from jaxqec.analysis.design._circuit_code import splits_badly
 from jaxqec.analysis.design._circuit_search import Search
-from jaxqec.analysis.design._circuit_turns import AXES, Turns
-from jaxqec.analysis.design._judge import Judge
+from jaxqec.analysis.design._circuit_turns import Turns
+from jaxqec.analysis.design._judge import Judge, Sources
 from jaxqec.analysis.sampled import Experiment, Limits, Pool
 from jaxqec.decoders import Decoder
+from jaxqec.geometry import AXES
 
 _CLEAR_LEAD = 0.25  # In the log of the estimate.
 _DETECTORS = 3e8  # For each candidate, of which `Judge.best` takes a quarter.
@@ -26,14 +27,16 @@ def chosen_designs(
         return turns.unturned, boards[0] if boards else None
     judge = None
     if pool is not None:
-        cost = sum(Experiment(x, decoder).shot_cost for x in turns.noisy(turns.unturned, True))
+        unturned = turns.noisy(turns.unturned, True)
+        cost = sum(Experiment(x, decoder).shot_cost for x in unturned)
         limits = Limits("shots", math.ceil(_DETECTORS / cost), _ERROR_BY_SHOTS)
         judge = Judge(pool, decoder, limits, seed + 1, progress)
         is_small = len(turns.qubits) <= _MOST_GROUPS_BY_SHOTS
         if is_small and decoder.name == "matching" and splits_badly(turns.circuits):
-            return _by_shots_alone(turns, judge), None
+            return _by_shots_alone(turns, judge, unturned), None
     with activity("searching", progress):
-        search = Search(turns)
+        terms, *chances = turns.terms()
+        search = Search(terms, turns.qubits).at(*chances)
         designs = np.vstack([turns.unturned, *boards, search.designs(seed)])
         logs = search.log_estimates(designs).round(6)
     if np.isnan(logs).any():
@@ -50,9 +53,9 @@ def chosen_designs(
     return designs[best_of([0, *board, int(logs.argmin())])], designs[board[0]] if board else None
 
 
-def _by_shots_alone(turns: Turns, judge: Judge) -> np.ndarray:
+def _by_shots_alone(turns: Turns, judge: Judge, unturned: Sources) -> np.ndarray:
     """Try each qubit's commonest error on each axis in turn, and keep what is clearly better."""
-    best, lowest = turns.unturned, judge.rate(turns.noisy(turns.unturned, True), "choosing")
+    best, lowest = turns.unturned, judge.rate(unturned, "choosing")
     for qubit in np.unique(turns.qubits).tolist():
         places = (turns.rates[qubit].argmax() == AXES).argmax(1)
         for frame in sorted(np.unique(places, return_index=True)[1])[1:]:

@@ -7,6 +7,15 @@ import numpy as np
 from jaxqec.circuits import Turnable, components, membership, whole
 from jaxqec.codes import chequerboard
 
+BAD_SPLIT = (
+    "Stim splits some errors of one qubit into several edges of one graph, as in a colour code, so "
+    "matching decodes these circuits badly; the bposd decoder should fail less and gain more"
+)
+UNSEEN = (
+    "the circuits' observables leave a type of logical error unseen, and the frames may make that "
+    "type far likelier; give the circuits of both bases together"
+)
+
 
 def _one_round(circuit: Turnable) -> dict[int, list[tuple]]:
     """Return what X, Y and Z flip on each qubit, in a long wait away from the circuit's ends."""

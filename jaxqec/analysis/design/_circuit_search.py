@@ -4,6 +4,7 @@ As for a code's patterns, Adam descends a mixture of the frames, which is bent f
 concave. The gradient then prices every single change at once, and the best ones are made.
 """
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -14,9 +15,8 @@ from jax import Array
 
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
-from jaxqec.analysis.design._circuit_bound import Block, log_estimate, terms_of
-from jaxqec.analysis.design._circuit_turns import AXES, Turns
-from jaxqec.analysis.design._patterns import annealed, effort, relisted, some_columns
+from jaxqec.analysis.design._circuit_bound import Block, Terms, blocks_of, log_estimate
+from jaxqec.analysis.design._patterns import STEPS, annealed, effort, relisted, some_columns
 from jaxqec.analysis.exact import Listed
 
 # A part's weight is this scale times √p. The true bound's 2 would favour long walks that overlap.
@@ -44,8 +44,8 @@ def _totals(problem: _Problem, entries: Array) -> Array:
     return (problem.fixed + jnp.zeros_like(entries[:1])).at[problem.parts].add(entries)
 
 
-@functools.partial(jax.jit, static_argnames="sampled")
-def _descend(problem: _Problem, start: Array, sampled: int) -> Array:
+@functools.partial(jax.jit, static_argnames=("sampled", "steps"))
+def _descend(problem: _Problem, start: Array, sampled: int, steps: int) -> Array:
     """Return logits of shape (qubits, frames, starts)."""
     blocks, parts, qubits, fixed, chances = problem
     feeders = jnp.zeros_like(fixed).at[parts].add(1)
@@ -58,45 +58,79 @@ def _descend(problem: _Problem, start: Array, sampled: int) -> Array:
         some = [x._replace(logicals=some_columns(x.logicals, key, sampled)) for x in blocks]
         return log_estimate(some, _log_weights(_totals(unfed, mixed))).sum()
 
-    return annealed(loss, start)
+    return annealed(loss, start, steps)
 
 
 @jax.jit
-def _priced(problem: _Problem, frames: Array) -> tuple[Array, Array, Array]:
-    """Return the entries' frames' log estimates, what each change would add, and the weights."""
+def _priced(problem: _Problem, frames: Array) -> tuple[Array, ...]:
+    """Return the log estimates, what each change would add, and the parts' weights and slopes."""
     own = jnp.take_along_axis(problem.chances, frames[:, None], 1)
     weights = _log_weights(totals := _totals(problem, own[:, 0]))
     values, pull = jax.vjp(functools.partial(log_estimate, problem.blocks), weights)
     (slopes,) = pull(jnp.ones_like(values))
     growths = jnp.sqrt(1 + (problem.chances - own) / totals[problem.parts][:, None]) - 1
-    return values, slopes[problem.parts][:, None] * growths, weights
+    return values, slopes[problem.parts][:, None] * growths, weights, slopes / totals / 2
 
 
 class Search:
-    """Designs for a device, and their estimates."""
+    """Designs for a device, and their estimates. A design has a frame for each group of waits.
 
-    def __init__(self, turns: Turns) -> None:
-        terms, blocks, self._halves = terms_of(turns)
-        self._groups, self._qubits = terms.groups, np.unique(turns.qubits, return_inverse=True)[1]
-        fixed, chances = (x[0, ..., None] + _SHARED * x[1, ..., None] for x in terms[::3])
-        fixed += _FLOOR * chances.sum() / max(chances.size, 1)
-        self._problem = _Problem(blocks, terms.parts, self._qubits[terms.groups], fixed, chances)
-        starts, self._sampled = effort([x.logicals for x in blocks])
-        self._width = min(starts, _MOST_STARTS) // 2
+    Args:
+        terms: The circuits' errors.
+        qubits: Each group's.
+        starts: So many short ones, on one core. By default all cores share what the size allows.
+    """
 
-    def designs(self, seed: int) -> np.ndarray:
+    _problem: _Problem
+
+    def __init__(self, terms: Terms, qubits: np.ndarray, starts: int = 0) -> None:
+        from scipy import sparse
+
+        parts, self._blocks, self._halves = blocks_of(terms)
+        self._to_parts = (sparse.diags_array(np.where(parts.sum(1) > 1, _SHARED, 1)) @ parts).T
+        self._feeds = feeds = self._to_parts.tocsc()[:, terms.fed].tocoo()
+        pairs = np.c_[feeds.row, terms.groups[feeds.col]]
+        pairs, rows = np.unique(pairs, axis=0, return_inverse=True)
+        shape = (len(pairs), len(terms.fed))
+        self._to_entries = sparse.csr_array((feeds.data, (rows.ravel(), feeds.col)), shape)
+        self._parts, self._groups = pairs.T
+        self._qubits, self._cores = np.unique(qubits, return_inverse=True)[1], 1 if starts else 2
+        self._steps = min(2 * len(qubits), STEPS) if starts else STEPS
+        starts, self._sampled = effort([x.logicals for x in self._blocks], starts)
+        self._width = min(starts, _MOST_STARTS) // self._cores
+
+    def at(self, fixed: np.ndarray, chances: np.ndarray) -> "Search":
+        """Return it for each error's fixed probability, and each entry's in each frame."""
+        search, chances = copy.copy(self), (self._to_entries @ chances)[..., None]
+        fixed = (self._to_parts @ fixed)[:, None] + _FLOOR * chances.sum() / max(chances.size, 1)
+        qubits = self._qubits[self._groups]
+        search._problem = _Problem(list(self._blocks), self._parts, qubits, fixed, chances)
+        return search
+
+    def designs(self, seed: Any) -> np.ndarray:
         """Return those that the starts reach, a row each."""
         rng, blocks = np.random.default_rng(seed), self._problem.blocks
         found = [np.zeros((0, len(self._qubits)), int)]
+        shape = (self._cores, self._qubits.max() + 1, self._problem.chances.shape[1], self._width)
         for _ in range((1 + any(isinstance(x.logicals, Listed) for x in blocks)) * bool(blocks)):
-            starts = rng.normal(size=(2, self._qubits.max() + 1, len(AXES), self._width))
+            starts = rng.normal(size=shape)
             found += side_by_side([functools.partial(self._searched, x) for x in starts])
-            weights = np.minimum(np.hstack([self._price(x.T)[2] for x in found[-2:]]), 0)
+            weights = np.hstack([self._price(x.T)[2] for x in found[-self._cores :]]).clip(max=0)
             blocks[:] = [
                 x._replace(logicals=relisted(x.logicals, half, weights[x.parts[0]], rng))
                 for x, half in zip(blocks, self._halves, strict=True)
             ]
         return np.vstack(found)
+
+    def best(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the best of these rows, polished, and its estimate's slope by each entry."""
+        if not self._problem.blocks:
+            return designs[0], np.zeros(self._to_entries.shape[1])
+        order = np.argsort(self.log_estimates(designs).round(6), kind="stable")
+        polished = self._polished(designs[np.resize(order, self._width)].T)
+        values, _, _, slopes = self._price(polished)
+        best = values.round(6).argmin()
+        return polished[:, best], self._feeds.T @ slopes[:, best]
 
     def log_estimates(self, designs: np.ndarray) -> np.ndarray:
         """Return them for these rows."""
@@ -112,22 +146,24 @@ class Search:
 
     def _searched(self, start: np.ndarray) -> np.ndarray:
         with own_settings(double=True):
-            frames = np.asarray(_descend(self._problem, start, self._sampled)).argmax(1)
+            frames = np.asarray(_descend(self._problem, start, self._sampled, self._steps)).argmax(
+                1
+            )
         return self._polished(frames[self._qubits]).T
 
     def _polished(self, designs: np.ndarray) -> np.ndarray:
         """Change the qubits that promise most, and fewer of them wherever that does not pay."""
         qubits, best, lowest = self._qubits, designs, np.full(self._width, np.inf)
-        kept = np.zeros((len(qubits), len(AXES), self._width))
+        kept = np.zeros((len(qubits), self._problem.chances.shape[1], self._width))
         changes = np.full(self._width, qubits.max() + 1)
         for _ in range(_MOST_POLISHES):
-            values, of_each, _ = self._price(designs)
+            values, of_each, *_ = self._price(designs)
             prices, pays = np.zeros_like(kept), values < lowest
             np.add.at(prices, self._groups, of_each)
             best, kept = np.where(pays, designs, best), np.where(pays, prices, kept)
             lowest, changes = np.minimum(values, lowest), np.where(pays, changes, changes // 2)
             # Of equal frames the plainest wins, and no turn at all before any.
-            prices = kept + _LEAST_GAIN * (np.arange(len(AXES))[:, None] - best[:, None])
+            prices = kept + _LEAST_GAIN * (np.arange(kept.shape[1])[:, None] - best[:, None])
             by_qubit = np.zeros((qubits.max() + 1, *prices.shape[1:]))
             np.add.at(by_qubit, qubits, np.minimum(prices, prices[:, :1]))
             frames, gains = by_qubit.argmin(1)[qubits], -by_qubit.min(1)

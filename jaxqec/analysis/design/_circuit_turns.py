@@ -1,15 +1,16 @@
 """Which waits of a device's circuits turn together."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from jaxqec.analysis.design._circuit_bound import Terms
 from jaxqec.analysis.design._circuit_code import xzzx_axes
 from jaxqec.circuits import Noisy, Turnable
-from jaxqec.geometry import GATES, PERMUTATIONS, nearest_permutation
+from jaxqec.geometry import AXES, GATES, PERMUTATIONS, nearest_permutation
 
-AXES = np.abs(PERMUTATIONS).argmax(-1)  # The lab's axis for each of the code's, in each frame.
 _LEAST_BIAS = 1e-5
 # The spread of a short wait's rates, in turn errors, below which it cannot pay, and may not.
 _NEVER_PAYS, _MAY_NOT_PAY = 4 / 3, 8
@@ -44,6 +45,27 @@ class Turns:
                     groups[index] = self._numbers.setdefault(key, len(self._numbers))
         self.qubits = np.array([qubit for qubit, _ in self._numbers], int)
         self.unturned = np.zeros(len(self.qubits), int)
+
+    def terms(self) -> tuple[Terms, np.ndarray, np.ndarray]:
+        """Return the terms, each error's fixed probability, and each entry's in each frame."""
+        fixed: dict[tuple, float] = defaultdict(float)
+        entries: Any = defaultdict(lambda: np.zeros(len(AXES)))
+        cost, long = 2 * self.turn_error / 3 * (np.arange(len(AXES)) > 0), set()
+        for index, (circuit, groups) in enumerate(zip(self.circuits, self.groups, strict=True)):
+            has_long = any(x.is_long for x in circuit.waits)
+            for wait, rates, errors in zip(*circuit.passes[:3], strict=True):
+                for axis, error in ((axis, (index, x)) for axis, x in enumerate(errors) if x):
+                    fixed[error] += rates[axis] * (groups[wait] < 0)
+                    if groups[wait] >= 0:
+                        entries[error, groups[wait]] += rates[AXES[:, axis]] + cost
+                    if circuit.waits[wait].is_long or not has_long:
+                        long.add(error)
+            for parts, attenuation in circuit.passes.others.items():
+                fixed[index, parts] += attenuation / 2
+        rows = {error: row for row, error in enumerate(fixed)}
+        fed, of_entries = np.array([(rows[x], y) for x, y in entries], int).reshape(-1, 2).T
+        terms = Terms(list(fixed), np.array([x in long for x in fixed]), fed, of_entries)
+        return terms, np.array([*fixed.values()]), np.reshape([*entries.values()], (-1, len(AXES)))
 
     def turned(self, design: np.ndarray, short: bool = False) -> list[Any]:
         """Return the `stim.Circuit`s."""

@@ -11,26 +11,22 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
 from jaxqec.analysis.design._circuit_choice import chosen_designs
-from jaxqec.analysis.design._circuit_code import leaves_errors_unseen, splits_badly
-from jaxqec.analysis.design._circuit_turns import AXES, Turns
+from jaxqec.analysis.design._circuit_code import (
+    BAD_SPLIT,
+    UNSEEN,
+    leaves_errors_unseen,
+    splits_badly,
+)
+from jaxqec.analysis.design._circuit_turns import Turns
 from jaxqec.analysis.design._judge import Judge, gain_of, limits_of
 from jaxqec.analysis.sampled import CircuitRate, Experiment, Pool, SampledRate, summed
 from jaxqec.circuits import Turnable, checked_turn_error, long_waiters, turnables
 from jaxqec.decoders import decoder_for
-from jaxqec.geometry import GATES, PERMUTATIONS, unitary
+from jaxqec.geometry import AXES, GATES, PERMUTATIONS, unitary
 from jaxqec.noise import Channel, for_each_qubit
 
 if TYPE_CHECKING:
     import stim
-
-_BAD_SPLIT = (
-    "Stim splits some errors of one qubit into several edges of one graph, as in a colour code, so "
-    "matching decodes these circuits badly; the bposd decoder should fail less and gain more"
-)
-_UNSEEN = (
-    "the circuits' observables leave a type of logical error unseen, and the frames may make that "
-    "type far likelier; give the circuits of both bases together"
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,10 +109,10 @@ def design_circuits(
     dearest = max((Experiment(x, chosen) for x in sources), key=lambda x: x.shot_cost)
     limits = limits_of(dearest, method, shots, target_error)
     if turns.is_biased and leaves_errors_unseen(own):
-        notes.append(_UNSEEN)
-        warnings.warn(_UNSEEN, stacklevel=2)
+        notes.append(UNSEEN)
+        warnings.warn(UNSEEN, stacklevel=2)
     if chosen.name == "matching" and splits_badly(own):
-        notes.append(_BAD_SPLIT)
+        notes.append(BAD_SPLIT)
 
     with Pool() as pool:
         best, board = chosen_designs(turns, pool if limits else None, chosen, seed, progress)

@@ -9,7 +9,12 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
 from jaxqec.analysis.design._judge import Judge, limits_of
-from jaxqec.analysis.design._patterns import floored_log_weights, pattern_frames, search_patterns
+from jaxqec.analysis.design._patterns import (
+    floored_log_weights,
+    pattern_ranks,
+    ranked_frames,
+    search_patterns,
+)
 from jaxqec.analysis.exact import log_bounds, waiting_weight
 from jaxqec.analysis.sampled import Experiment, Pool, SampledRate
 from jaxqec.circuits import Memory
@@ -61,12 +66,16 @@ def _candidates(
 ) -> tuple[_Candidate, list[_Candidate], list[_Candidate]]:
     """Return the unturned code, the XZZX codes, and the designs with the lowest bounds."""
     code, waiting = unturned.code, float(waiting_weight(unturned.readout_error, unturned.rounds))
-    on_x = channel.rates(pattern_frames(channel.matrix, np.zeros(code.n, bool), cliffords))
+
+    def frames_of(swapped: np.ndarray) -> np.ndarray:
+        return ranked_frames(channel.matrix, pattern_ranks(swapped), cliffords)
+
+    on_x = channel.rates(frames_of(np.zeros(code.n, bool)))
     patterns, logicals = search_patterns(code, on_x, waiting, seed)
     board = chequerboard(code.hx, code.hz)
     boards = [] if board is None else [board, ~board]
     frames = [np.tile(np.eye(3), (code.n, 1, 1))]
-    frames += [pattern_frames(channel.matrix, x, cliffords) for x in [*boards, *patterns]]
+    frames += map(frames_of, [*boards, *patterns])
     rates = np.array([channel.rates(each) for each in frames])
     bounds = log_bounds(logicals, floored_log_weights(rates).swapaxes(1, 2), waiting)
     every = [

@@ -32,7 +32,7 @@ from jaxqec.circuits import Memory
 from jaxqec.codes import Code, distinct_rows, light_logicals
 from jaxqec.geometry import lapack_eigenframe, nearest_permutation
 
-_STEPS = 200
+STEPS = 200
 _LEARNING_RATE = 0.2
 # Powers of the mean that mixes a qubit's two choices: below 1 is convex, and 2 a real tilt.
 _FIRST_POWERS, _LAST_POWER = (0.2, 0.6, 0.8), 1.3
@@ -41,10 +41,10 @@ _WORK = 2e6  # Terms in one step, over all starts.
 _FEWEST_COLUMNS = 4
 _FLOOR = 1e-4  # Of a qubit's p. A rate of zero would hide every logical error through it.
 _RELISTINGS = 3
-_SWAP = np.array([[0.0, 0, 1], [0, -1, 0], [1, 0, 0]])
+_ON_X = np.array([2, 0, 1])
 
 
-def annealed(loss: Callable[[Array, Array, Array], Array], start: Array) -> Array:
+def annealed(loss: Callable[[Array, Array, Array], Array], start: Array, steps: int) -> Array:
     """Descend `loss(logits, power, key)` as the power rises. The last axis is for the starts."""
     import optax  # Slow to import.
 
@@ -59,8 +59,8 @@ def annealed(loss: Callable[[Array, Array, Array], Array], start: Array) -> Arra
     # From the convex curve all starts find one pattern, so some begin nearer to the straight one.
     firsts = jnp.asarray(np.resize(_FIRST_POWERS, (1, 1, start.shape[-1])), start.dtype)
     schedule = (
-        jnp.arange(_STEPS),
-        jnp.linspace(firsts, jnp.full_like(firsts, _LAST_POWER), _STEPS),
+        jnp.arange(steps),
+        jnp.linspace(firsts, jnp.full_like(firsts, _LAST_POWER), steps),
     )
     return jax.lax.scan(step, (start, optimiser.init(start)), schedule)[0][0]
 
@@ -93,19 +93,21 @@ def _descend(
         some = tuple(some_columns(x, key, sampled) for x in logicals)
         return log_bound(some, weights, waiting).sum()
 
-    return annealed(loss, start)
+    return annealed(loss, start, STEPS)
 
 
-def pattern_frames(matrices: np.ndarray, swapped: np.ndarray, cliffords: bool) -> np.ndarray:
-    """Return frames with the rarest error on Y, and the commonest on X, or on Z where `swapped`."""
-    shares = np.diagonal(matrices, 0, 1, 2)
-    aligned = cliffords | (np.abs(matrices - shares[:, None] * np.eye(3)).max((1, 2)) < 1e-12)
-    wanted = np.sort(shares)[:, [2, 0, 1]]
-    permuted = nearest_permutation(shares, np.where(swapped[:, None], wanted[:, ::-1], wanted))
-    eigen = lapack_eigenframe(matrices)
-    return np.where(
-        aligned[:, None, None], permuted, np.where(swapped[:, None, None], _SWAP @ eigen, eigen)
-    )
+def ranked_frames(matrices: np.ndarray, ranks: np.ndarray, cliffords: bool) -> np.ndarray:
+    """Return frames in which X, Y and Z get the errors of these ranks, where 0 is the rarest."""
+    shares = np.diagonal(matrices, 0, -2, -1)
+    is_aligned = np.abs(matrices - shares[..., None] * np.eye(3)).max((-2, -1)) < 1e-12
+    permuted = nearest_permutation(shares, np.take_along_axis(np.sort(shares), ranks, -1))
+    eigen = nearest_permutation(1.0 * _ON_X, ranks) @ lapack_eigenframe(matrices)
+    return np.where((cliffords | is_aligned)[..., None, None], permuted, eigen)
+
+
+def pattern_ranks(swapped: np.ndarray) -> np.ndarray:
+    """Return those with the rarest error on Y, and the commonest on X, or on Z where `swapped`."""
+    return np.where(swapped[..., None], _ON_X[::-1], _ON_X)
 
 
 def pattern_weights(choices: np.ndarray, swapped: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.stats import binom
 
 from jaxqec._support import checks
 from jaxqec.codes import Code, as_code
@@ -45,6 +44,8 @@ def _chain(n: int, often: int, seldom: int, rates: np.ndarray) -> np.ndarray:
 
     X errors are checked in every cycle, and may number `often`; Z errors build up.
     """
+    from scipy.stats import binom  # It takes a second to import.
+
     x, y, z = rates.T[:, :, None, None]
     moves = _moves(n, min(seldom + _SPARE_ERRORS, n))
     seen, flips = np.ogrid[: often + 1, : len(moves)]

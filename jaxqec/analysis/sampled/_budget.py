@@ -12,7 +12,7 @@ from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
 from jaxqec.analysis.sampled._faults import COIN_FLIP
 from jaxqec.analysis.sampled._pool import Pool
-from jaxqec.analysis.sampled._rate import Interrupted, SampledRate
+from jaxqec.analysis.sampled._rate import FEW_FAILURES, Interrupted, SampledRate
 from jaxqec.circuits import Mechanism, Noisy
 from jaxqec.decoders import decoder_for
 
@@ -126,6 +126,8 @@ def _blamed(rate: SampledRate, estimation: Estimation, faults: tuple | None) -> 
             budget += sorted(map(Share, itertools.repeat(by), names, *values), key=lambda x: -x[2])
         whole = _derivatives(sparse.csr_array(shares.sum(1)[:, None]), *evidence)
         found["slope"], found["slope_se"] = (x.item() for x in whole)
+        if particles < FEW_FAILURES:
+            notes.append("so few failures make the budget and its errors mere hints")
         if means.max() >= COIN_FLIP:
             notes.append("errors with p = 0.5, such as a gauge's, are left out of the budget")
         if rate.discards:

@@ -89,7 +89,7 @@ def rate_of_shots(shots: int, failures: int, discards: int, target: float | None
             f"{low:.2g} to {high:.2g}; more shots would narrow it"
         )
     elif target and se > target * p:
-        notes.append(f"the shots ran out before the relative error fell to {target:g}")
+        notes.append(f"the shots stopped before the relative error fell to {target:g}")
     if discards:
         notes.append(f"the decoder discarded {discards:,} more shots, which do not count")
     counts = (shots + discards, shots, failures, discards)

@@ -76,11 +76,6 @@ def _subset_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
     )
 
 
-def detector_attenuations(likelihood: Likelihood, attenuations: Array, detectors: int) -> Array:
-    """Return the sum over each detector's mechanisms."""
-    return _subset_attenuations(likelihood, attenuations)[2 : 2 + detectors]
-
-
 def _parity_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
     sums = _subset_attenuations(likelihood, attenuations)
     return _transform(_TO_PARITIES, _by_window(likelihood, sums))
@@ -118,17 +113,16 @@ def evaluate(
 
 
 def pattern_scores(
-    likelihood: Likelihood, attenuations: Array, subset_counts: Array, patterns: Array
+    likelihood: Likelihood, attenuations: Array, counts: Array, patterns: Array
 ) -> tuple[Array, Array]:
     """Return each window's score and information, about the chance of one more flip of its pattern.
 
-    Windows count apart here, each with its whole distribution. The last axis is for records.
+    Windows count apart here, each with its whole distribution, and with `counts` of its own.
     """
     _, probabilities = _distributions(likelihood, attenuations)
     flipped = jnp.arange(PATTERNS)[:, None] ^ patterns[None]
     slopes = probabilities[flipped, jnp.arange(len(patterns))[None]] / probabilities - 1
-    score = jnp.sum(_pattern_counts(likelihood, subset_counts) * slopes, 0)
-    return score, subset_counts[:1] * jnp.sum(probabilities * slopes**2, 0)
+    return jnp.sum(counts * slopes, 0), counts.sum(0) * jnp.sum(probabilities * slopes**2, 0)
 
 
 def _odds_change(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:

@@ -1,0 +1,106 @@
+"""A detector error model of any number of rounds, by one in which long blocks are cut short."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits._error_model import check_size, error_lines, flipped
+
+_BLOCK = re.compile(r"^repeat (\d+) \{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
+_DETECTOR = re.compile(r"\bD(\d+)")
+
+
+class _Cut(NamedTuple):
+    """In the whole model, these detectors come again and again."""
+
+    start: int
+    period: int
+    copies: int
+
+
+class Folded:
+    """Around the detectors that stand for the lost ones, the short model is just as the whole.
+
+    Attributes:
+        detectors: The number in the whole model; `short` is that in the short one.
+        errors: The tag, probability and targets of each error of the short model.
+    """
+
+    def __init__(self, model: Any) -> None:
+        import stim
+
+        self.detectors, self._cuts = model.num_detectors, []
+        text, kept, done = str(model), "", 0
+        for block in _BLOCK.finditer(text):
+            kept, done = kept + text[done : block.start()], block.end()
+            times, body = int(block[1]), block[2]
+            touched = [*map(int, _DETECTOR.findall(str(_flat(body))))]
+            if touched and (period := _shift(body)):
+                width = max(max(touched) + 1 - min(touched), period)
+                if (lost := times + 4 * width // -period) > 0:
+                    start = _shift(kept) + max(touched) + 1 - period + width
+                    self._cuts.append(_Cut(start, period, lost + 1))
+                    times -= lost
+            kept += f"repeat {times} {{\n{body}}}"
+        short = stim.DetectorErrorModel(kept + text[done:])
+        check_size(short.num_detectors, short.num_errors)
+        self.short, lines = short.num_detectors, str(short.flattened()).split("\n")
+        self.errors = [x[1:] for x in error_lines(lines) if x[2]]
+        self._declarations = [x for x in lines if x and not x.startswith("error")]
+        self._places = short.get_detector_coordinates() if self._cuts else {}
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """For each of the short model's detectors, the first that it stands for."""
+        return np.concatenate(
+            [own + shifts[0] for own, shifts in self.places(np.arange(self.short))]
+        )
+
+    def places(self, firsts: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield groups of things, known by their first detectors, and their copies' shifts."""
+        low, shift = -1, 0
+        for start, period, copies in self._cuts:
+            yield np.flatnonzero((low <= firsts) & (firsts < start)), np.array([shift])
+            own = np.flatnonzero((start <= firsts) & (firsts < start + period))
+            yield own, shift + period * np.arange(copies)
+            low, shift = start + period, shift + period * (copies - 1)
+        yield np.flatnonzero(low <= firsts), np.array([shift])
+
+    def template(self, errors: Sequence[str]) -> tuple[str, np.ndarray]:
+        """Return the whole model's text with a `%` field for each p, and each field's error.
+
+        The errors are given by their targets in the short model.
+        """
+        lines = [f"error(%.7g) {x}" for x in errors] + self._declarations
+        firsts = np.array([min(flipped(x.rpartition(")")[2]), default=0) for x in lines])
+        text: list[str] = []
+        order: list[int] = []
+        for index, (own, shifts) in enumerate(self.places(firsts)):
+            body, fields = [lines[x] for x in own], own[own < len(errors)].tolist()
+            if index % 2:
+                text += [f"repeat {len(shifts) - 1} {{", *body, self._step(index // 2), "}"]
+                order += fields
+            text += body
+            order += fields
+        return "\n".join(text), np.array(order, int)
+
+    def _step(self, cut: int) -> str:
+        start, period, _ = self._cuts[cut]
+        first = max(range(start, start + period), key=lambda x: len(self._places[x]))
+        moves = ", ".join(map(str, np.subtract(self._places[first + period], self._places[first])))
+        return f"shift_detectors{f'({moves})' * bool(moves)} {period}"
+
+
+def _flat(text: str) -> Any:
+    import stim
+
+    model = stim.DetectorErrorModel(text)
+    check_size(model.num_detectors, model.num_errors)
+    return model.flattened()
+
+
+def _shift(text: str) -> int:
+    """Return how far a model's text moves the detectors' numbers."""
+    return _flat(f"{text}\nerror(0.1) D0")[-1].targets_copy()[0].val

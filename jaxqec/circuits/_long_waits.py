@@ -1,0 +1,113 @@
+"""A circuit whose long waits may be in any frames, under the twirl."""
+
+import dataclasses
+import re
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxqec.circuits._error_model import model_of
+from jaxqec.circuits._layers import Operation, layers_of, operations_of
+from jaxqec.circuits._steps import (
+    Place,
+    Repeat,
+    Step,
+    Steps,
+    rewritten,
+    steps_text,
+    with_inserted,
+)
+from jaxqec.circuits._turning import PROBE, Turnable, probes
+from jaxqec.circuits._waits import pauli_rates
+from jaxqec.geometry import rates_in_frames
+
+_FIELD = re.compile(r"\[@(\d+)\]")
+
+
+def idle_rates(circuits: Sequence[Turnable], qubits: list[int]) -> np.ndarray:
+    """Return each qubit's (p_x, p_y, p_z) in its noisiest long wait; zeros if it has no noise."""
+    found = dict.fromkeys(qubits, np.zeros(3))
+    for circuit in circuits:
+        for index, rates in zip(circuit.passes.waits, circuit.passes.rates, strict=True):
+            if (wait := circuit.waits[index]).is_long:
+                found[wait.qubit] = max(found[wait.qubit], rates, key=sum)
+    return np.array(list(found.values()))
+
+
+class LongWaits:
+    """The idle noise of a circuit's long waits, on a device with these qubits.
+
+    Each wait's noise is a multiple of its qubit's entry in `totals`.
+
+    Attributes:
+        rounds: How often the commonest of those waits comes in a shot.
+    """
+
+    def __init__(self, circuit: Turnable, qubits: list[int], totals: np.ndarray) -> None:
+        self._steps, places = circuit.steps, {x: index for index, x in enumerate(qubits)}
+        waits = [x for x in circuit.waits if x.is_long]
+        noise = {x for wait in waits for x in wait.noise}
+        times = _times(self._steps)
+        self._noise = {x: index for index, x in enumerate(x for x in times if x in noise)}
+        self._qubits = np.array([places[x.qubits[0]] for x in self._noise], int)
+        self._rates = np.reshape([pauli_rates(x) for x in self._noise], (-1, 3))
+        self._weights = self._rates.sum(1) / np.maximum(totals, 1e-300)[self._qubits]
+        self._sources = 3 * len(qubits)
+        passes: Any = Counter()
+        turns: dict[Place, list[list[Step]]] = defaultdict(lambda: [[]])
+        for wait in waits:
+            passes[wait.qubit] += min(sum(times[x.step] for x in y) for y in wait[1:3])
+            for place in (*wait.starts, *wait.ends):
+                field = f"@{len(noise) + places[wait.qubit]}"
+                turns[place][0].append(Step("DEPOLARIZE1", str(wait.qubit), (), field))
+        self.rounds = max(passes.values(), default=1)
+
+        def marked(step: Step) -> list[Step]:
+            if step not in noise:
+                return [step if _FIELD.search(str(step)) else dataclasses.replace(step, tag="")]
+            return [Step("PAULI_CHANNEL_1", str(step.qubits[0]), (), f"@{self._noise[step]}")]
+
+        self._pieces = _FIELD.split(steps_text(with_inserted(self._steps, turns), marked))
+
+    def text(self, frames: np.ndarray, turn_errors: np.ndarray, errors: Any = None) -> str:
+        """Return the circuit in these frames. Each qubit's pA in `errors` replaces its own."""
+        own = frames[self._qubits]
+        lab = self._rates[:, None] * np.eye(3)
+        if errors is not None:
+            lab = self._weights[:, None, None] * errors[self._qubits]
+        rates = rates_in_frames(lab, own).round(13).tolist()
+        fields = [f"({x!r}, {y!r}, {z!r})" for x, y, z in rates]
+        fields += [f"({x!r})" for x in turn_errors.tolist()]
+        pieces = list(self._pieces)
+        pieces[1::2] = [fields[int(x)] for x in pieces[1::2]]
+        return "".join(pieces)
+
+    def traced_model(self, numbers: dict[Operation, int]) -> Any:
+        """Return Stim's model, in which each error's tag is the number of its source.
+
+        The first sources are X, Y and Z on each qubit in turn. Their errors' probabilities are
+        `PROBE` times the wait's multiple. The others are operations, for which `numbers` grows.
+        """
+        operations = operations_of(layers_of(self._steps))
+
+        def tagged(step: Step) -> list[Step]:
+            if (index := self._noise.get(step)) is not None:
+                return probes(step.qubits[0], self._qubits[index], PROBE * self._weights[index])
+            if step not in operations:
+                return [dataclasses.replace(step, tag="")]
+            number = self._sources + numbers.setdefault(operations[step], len(numbers))
+            return [dataclasses.replace(step, tag=str(number))]
+
+        return model_of(rewritten(self._steps, tagged))
+
+
+def _times(steps: Steps, times: int = 1) -> dict[Step, int]:
+    """Return how often each step comes in a shot, in the order of the text."""
+    found: dict[Step, int] = {}
+    for step in steps:
+        found |= (
+            _times(step.body, times * step.times) if isinstance(step, Repeat) else {step: times}
+        )
+    return found

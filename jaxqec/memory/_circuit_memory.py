@@ -1,0 +1,188 @@
+"""A user's own circuits as a memory experiment."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jaxqec.analysis.design import (
+    BAD_SPLIT,
+    UNSEEN,
+    Search,
+    Terms,
+    leaves_errors_unseen,
+    splits_badly,
+)
+from jaxqec.circuits import (
+    MAX_MEMORY_DETECTORS,
+    LongWaits,
+    Operation,
+    Turnable,
+    checked_circuits,
+    checked_turn_error,
+    circuit_text,
+    flip_probability,
+    idle_rates,
+    long_waiters,
+    targets_of,
+    turnables,
+)
+from jaxqec.geometry import AXES
+from jaxqec.memory._belief import FIRST_GUESS
+from jaxqec.memory._experiment import MemoryExperiment, Written, is_turned, ranks_of
+from jaxqec.memory._layout import Layout, Mechanisms
+from jaxqec.memory._measurement import Forecast
+
+_STARTS = 3
+_ROUNDS_SEARCHED = 5
+
+
+def are_circuits(given: Any) -> bool:
+    """Tell circuits from a code or its name."""
+    return isinstance(given, list | tuple) or hasattr(given, "num_detectors")
+
+
+def refuse_options(given: Any, turn_error: Any, **for_codes: Any) -> None:
+    """Refuse those that would be ignored."""
+    if turn_error is not None and not are_circuits(given):
+        raise ValueError("turn_error applies only to Stim circuits; a code's turns are free")
+    for name, value in for_codes.items():
+        if value is not None and are_circuits(given):
+            raise ValueError(f"{name} applies only to a code; circuits have their own")
+
+
+def texts_of(circuits: Any) -> tuple[str, ...]:
+    """Return a user's circuit or circuits as text, or refuse them."""
+    for circuit in (given := checked_circuits(circuits)):
+        if not 0 < circuit.num_detectors <= MAX_MEMORY_DETECTORS:
+            raise ValueError(
+                f"a circuit needs from 1 to {MAX_MEMORY_DETECTORS:,} detectors for tracking, but "
+                f"has {circuit.num_detectors:,}"
+            )
+    return tuple(map(circuit_text, given))
+
+
+class CircuitMemory(MemoryExperiment):
+    """The prior is the circuits' noise. If no gate has any, every operation gets the same.
+
+    Args:
+        texts: The circuits.
+        turn_error: By default their median one-qubit gate error.
+        evens_waits: Whether every long wait gets one like channel, in place of its own noise.
+
+    Attributes:
+        idle_rates: Each qubit's own (p_x, p_y, p_z), in its noisiest long wait.
+        is_graph: Whether every error splits into edges.
+    """
+
+    def __init__(self, texts: tuple[str, ...], turn_error: Any, evens_waits: bool) -> None:
+        import stim
+
+        circuits = [stim.Circuit(x) for x in texts]
+        own, self.texts, self.detectors = (
+            turnables(circuits),
+            texts,
+            [x.num_detectors for x in circuits],
+        )
+        self.turn_error = checked_turn_error(own, turn_error)[0]
+        self.qubits = long_waiters(own)
+        own = _with_noisy_waits(own, self.qubits * evens_waits)
+        self.idle_rates = idle_rates(own, self.qubits)
+        self._true_waits = [LongWaits(x, self.qubits, self.idle_rates.sum(1)) for x in own]
+
+        quiet = [x for x, rates in zip(self.qubits, self.idle_rates, strict=True) if not any(rates)]
+        priors = [x.with_gate_noise() for x in _with_noisy_waits(own, quiet)]
+        totals = idle_rates(priors, self.qubits).sum(1)
+        operations: dict[Operation, int] = {}
+        waits = [LongWaits(x, self.qubits, totals) for x in priors]
+        models = [x.traced_model(operations) for x in waits]
+        self.rounds = [x.rounds for x in waits]
+        self.layout = Layout(models, len(self.qubits), [x.kind for x in operations])
+        self.true_offsets = self.layout.prior * any(x.has_gate_noise for x in own)
+        self._writers = [_Writer(x, 3 * len(self.qubits)) for x in self.layout.circuits]
+        self.is_graph = all(len(x) <= 2 for y in self._writers for x, _ in y.parts)
+        self._priors = priors
+
+    def warn(self, decoder: str | None = None) -> None:
+        notes = [UNSEEN] * leaves_errors_unseen(self._priors)
+        for note in notes + [BAD_SPLIT] * (decoder == "matching" and splits_badly(self._priors)):
+            warnings.warn(note, stacklevel=3)
+
+    def model(self, forecast: Forecast, circuit: int) -> Written:
+        return self._writers[circuit].model(np.asarray(forecast.strengths), forecast.rates.ravel())
+
+    def truth(self, errors: Any, frames: np.ndarray, circuit: int) -> Written:
+        text = self._true_waits[circuit].text(frames, self.turn_error * is_turned(frames), errors)
+        return Written(text, False, self._writers[circuit].has_twins)
+
+    @functools.cached_property
+    def _search(self) -> tuple[Search, Any, Any]:
+        """Return it, the entries' weights, and each error's share in the families' offsets."""
+        from scipy import sparse
+
+        errors, idle, fixed = [], [], []
+        for index, (writer, rounds) in enumerate(zip(self._writers, self.rounds, strict=True)):
+            rows = writer.middle(rounds)
+            errors += [(index, writer.circuit.errors[x]) for x in rows]
+            idle.append(writer.idle[rows])
+            fixed.append(writer.offset_shares(self.layout.prior)[rows])
+        entries = sparse.vstack(idle, "coo")
+        is_long = np.bincount(entries.row, minlength=len(errors)) > 0
+        terms = Terms(errors, is_long, entries.row, entries.col // 3)
+        return Search(terms, np.arange(len(self.qubits)), _STARTS), entries, sparse.vstack(fixed)
+
+    def prices(
+        self, rates: np.ndarray, unturned: np.ndarray, offsets: np.ndarray, seed: Any, rival: Any
+    ) -> np.ndarray:
+        """A qubit's first choice is no turn. The others put its own axes on the code's."""
+        search, entries, shares = self._search
+        choices = np.hstack([unturned[:, None], rates[:, AXES] + self.turn_cost])
+        chances = entries.data[:, None] * choices[entries.col // 3, :, entries.col % 3]
+        search = search.at(shares @ offsets, chances)
+        designs = 1 + (ranks_of(rival)[:, None] == AXES).all(-1).argmax(1)[None]
+        slopes = search.best(np.vstack([designs, search.designs(seed)]))[1]
+        return np.bincount(entries.col, entries.data * slopes, rates.size).reshape(rates.shape)
+
+
+circuit_memory = functools.lru_cache(maxsize=4)(CircuitMemory)
+
+
+def _with_noisy_waits(circuits: list[Turnable], qubits: list[int]) -> list[Turnable]:
+    rates = dict.fromkeys(qubits, np.full(3, FIRST_GUESS / 3))
+    return [x.with_idle_noise(rates) for x in circuits] if rates else circuits
+
+
+class _Writer:
+    """One circuit's model, for any strengths. A mechanism's errors share it as the prior says."""
+
+    def __init__(self, circuit: Mechanisms, idle: int) -> None:
+        self.circuit, self.idle = circuit, circuit.sources[:, :idle]
+        self._fixed, self._offsets = (circuit.sources[:, idle:x].sum(1) for x in (None, -1))
+        self._text, self._order = circuit.folded.template([*map(targets_of, circuit.errors)])
+        self._spread = circuit.of_errors.T.tocsr()
+        self._is_seen = np.diff(self._spread.indptr) > 0
+        self.parts = {part for error in circuit.errors for part in error if part[0]}
+        self.has_twins = len({fired for fired, _ in self.parts}) < len(self.parts)
+
+    def model(self, strengths: np.ndarray, rates: Any) -> Written:
+        own = self.idle @ rates + self._fixed
+        factors = strengths[self.circuit.families] / (self.circuit.of_errors @ own)
+        p = flip_probability(2 * own * np.where(self._is_seen, self._spread @ factors, 1))
+        return Written(self._text % tuple(p[self._order].tolist()), True, self.has_twins)
+
+    def offset_shares(self, prior: np.ndarray) -> Any:
+        """Return a sparse matrix with a row for each error, and a column for each family."""
+        from scipy import sparse
+
+        rows, families = np.flatnonzero(self._is_seen), self.circuit.families[self._spread.indices]
+        shares = self._offsets[rows] / np.maximum(prior[families], 1e-300)
+        return sparse.csr_array((shares, (rows, families)), (len(self._offsets), len(prior)))
+
+    def middle(self, rounds: int) -> np.ndarray:
+        """Return the errors of a few rounds, far from the ends, which stand for them all."""
+        folded, errors = self.circuit.folded, self.circuit.errors
+        reach = (_ROUNDS_SEARCHED + 1) * folded.detectors / rounds / 2
+        is_near = np.abs(np.arange(folded.short) - folded.short / 2) <= reach
+        kept = (all(is_near[x] for fired, _ in error for x in fired) for error in errors)
+        return np.flatnonzero(np.fromiter(kept, bool) & (self._offsets + self.idle.sum(1) > 0))

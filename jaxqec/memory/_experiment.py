@@ -1,0 +1,98 @@
+"""What the belief and the steering ask of a memory experiment."""
+
+import abc
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits import Memory, model_of
+from jaxqec.memory._layout import Layout
+from jaxqec.memory._measurement import Forecast
+from jaxqec.memory._windows import MechanismWindows
+
+
+class Written(NamedTuple):
+    """The text of a circuit or of a model, which serves as a `Memory` does."""
+
+    text: str
+    is_model: bool
+    has_twins: bool
+
+    def circuit(self) -> Any:
+        """Return the `stim.Circuit`."""
+        import stim
+
+        return stim.Circuit(self.text)
+
+    def error_model(self) -> Any:
+        """Return the `stim.DetectorErrorModel`."""
+        import stim
+
+        return stim.DetectorErrorModel(self.text) if self.is_model else model_of(self.circuit())
+
+
+Source = Memory | Written
+
+
+class MemoryExperiment(abc.ABC):
+    """One device's circuits: a user's own, or the one that a code stands for.
+
+    Attributes:
+        qubits: Those with long waits.
+        rounds: In a shot of each circuit; likewise `detectors`.
+        turn_error: Of each of the two gates round a turned wait.
+        true_offsets: Each family's, on a simulated device.
+    """
+
+    qubits: list[int]
+    rounds: list[int]
+    detectors: list[int]
+    turn_error: float
+    layout: Layout
+    true_offsets: np.ndarray
+
+    @functools.cached_property
+    def windows(self) -> list[MechanismWindows]:
+        """Each circuit's."""
+        return [MechanismWindows(self.layout, x) for x in self.layout.circuits]
+
+    @property
+    def turn_cost(self) -> float:
+        """What a turn adds to each of a qubit's three rates."""
+        return 2 * self.turn_error / 3
+
+    def warn(self, decoder: str | None = None) -> None:  # noqa: B027
+        """Say what would spoil the frames."""
+
+    @abc.abstractmethod
+    def model(self, forecast: Forecast, circuit: int) -> Source:
+        """Return what a decoder should assume."""
+
+    @abc.abstractmethod
+    def truth(self, errors: Any, frames: np.ndarray, circuit: int) -> Source:
+        """Return the circuit on a device with each qubit's pA, or with None its own, so turned."""
+
+    @abc.abstractmethod
+    def prices(
+        self, rates: np.ndarray, unturned: np.ndarray, offsets: np.ndarray, seed: Any, rival: Any
+    ) -> np.ndarray:
+        """Search for the best frames, and return the harm of each qubit's X, Y and Z in them.
+
+        Args:
+            rates: Each qubit's three along its own axes, in rising order.
+            unturned: Its three along the lab's.
+            offsets: Each family's.
+            seed: Of the search.
+            rival: The prices so far, whose frames compete.
+        """
+
+
+def is_turned(frames: np.ndarray) -> np.ndarray:
+    """Tell which frames need gates."""
+    return np.asarray(np.abs(frames - np.eye(3)).max((-2, -1)) > 1e-6)
+
+
+def ranks_of(prices: np.ndarray) -> np.ndarray:
+    """Return which error each axis gets: the rarest, 0, goes where it does most harm."""
+    return np.argsort(np.argsort(-prices, kind="stable"))

@@ -1,0 +1,52 @@
+"""A memory tracker's state as named arrays, in each version of its format."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxqec.memory._code_memory import pattern_prices
+from jaxqec.memory._experiment import MemoryExperiment
+from jaxqec.tracking import state_names
+
+FORMAT, FORMAT_VERSION = "jaxqec-memory-tracker", 2
+
+
+def named_arrays(state: Any, tallies: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Return all that a tracker must keep."""
+    names = state_names("state", state) + state_names("tallies", tallies)
+    return dict(zip(names, jax.tree.leaves([state, tallies]), strict=True))
+
+
+def restored(arrays: dict[str, np.ndarray], state: Any, tallies: list[np.ndarray]) -> Any:
+    """Return the saved state and tallies, which must have the shapes of these."""
+    fresh = named_arrays(state, tallies)
+    for name, like in fresh.items():
+        saved = arrays[name]
+        if (saved.shape, saved.dtype) != (like.shape, like.dtype) or not np.isfinite(saved).all():
+            raise ValueError(f"its {name} does not suit its code or circuits")
+    return jax.tree.unflatten(jax.tree.structure([state, tallies]), [arrays[x] for x in fresh])
+
+
+def from_version_one(arrays: dict[str, np.ndarray], experiment: MemoryExperiment) -> dict:
+    """It held a code's readout errors alone, and tallies of two layers for each kind of round."""
+    old = {x.removeprefix("state.belief."): value for x, value in arrays.items()}
+    (rounds,), (windows,), (circuit,) = (
+        experiment.rounds,
+        experiment.windows,
+        experiment.layout.circuits,
+    )
+    width = experiment.detectors[0] // (rounds + 1)
+    layers, checks = np.divmod(circuit.folded.firsts, width)
+    ends = np.c_[np.arange(rounds) > 0, np.arange(rounds) < rounds - 1]
+    kinds = np.unique(ends, axis=0, return_inverse=True)[1].ravel()
+    places = (0, kinds[np.minimum(layers, rounds - 1)], checks + width * (layers == rounds))
+    tallies = np.array([old[x][places] for x in ("fired", "expected", "rounds")])
+    readout_error = max(old["readouts.mean"].mean(), 1e-6)
+    return {x.replace(".readouts.", ".offsets."): value for x, value in arrays.items()} | {
+        "state.belief.prior_channels": old["qubits.template"],
+        "state.belief.prior_offsets": old["readouts.template"][..., 0] * readout_error,
+        "state.belief.log_factors": np.zeros((1, 1)),
+        "state.patterns.prices": pattern_prices(arrays["state.patterns.swapped"]),
+        "tallies[0]": tallies * windows.copies / np.bincount(kinds)[places[1]],
+    }

@@ -1,0 +1,171 @@
+"""A window of detectors round each mechanism of a circuit, and the patterns that shots show there.
+
+Windows that differ only by a shift in time are one *class*, whose counts add up.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxqec._support.precision import own_settings
+from jaxqec.learning.belief import PATTERNS, SIZE, Likelihood, windows_of
+from jaxqec.memory._layout import Layout, Mechanisms
+
+_RARE = 0.1  # The weight of a Y error, which steering makes the rarest.
+_ALIKE = 30  # An error that looks just like the window's own harms it far more than any other.
+_CODES_AT_ONCE = 2**18
+
+
+class Classes(NamedTuple):
+    """The arrays for JAX. The likelihood's mechanisms are the families."""
+
+    likelihood: Likelihood
+    patterns: Any  # What each class's own mechanism looks like in it.
+    families: Any
+    twins: Any  # Rows of (class, the family of another mechanism that looks like that).
+    loads: Any  # How many detectors each family fires in a shot, were it sure to happen.
+
+
+class MechanismWindows:
+    """Those of one circuit.
+
+    Attributes:
+        copies: How many detectors of the whole model each of the short model's stands for.
+        is_gauge: Whether each of those is random alone.
+    """
+
+    def __init__(self, layout: Layout, circuit: Mechanisms) -> None:
+        from scipy import sparse
+
+        self._folded, flips, families = circuit.folded, circuit.flips, circuit.families
+        fired = _padded(flips)
+        firsts = fired[:, :1]
+        shapes = _numbered(families, np.where(fired < 0, 0, fired - firsts))[1]
+        marks = _marks(fired, shapes, flips.shape[1])
+        # A large mechanism from gates is rarely mimicked. Its own detectors do, wherever it is.
+        is_plain = (np.diff(layout.idle.indptr)[families] == 0) & (fired[:, 2] >= 0)
+        chosen, alike = _numbered(shapes, marks[fired] * ~is_plain[:, None])
+        windows, wide = fired[chosen, :SIZE], ~is_plain[chosen]
+        windows[wide] = _windows(layout, circuit, fired, chosen[wide])
+        windows = np.where(windows[alike] < 0, -1, (windows - firsts[chosen])[alike] + firsts)
+        around = marks[windows] * ~is_plain[:, None]
+        own, classes = _numbered(shapes, around, (windows - firsts) * (windows >= 0))
+        order = np.argsort(classes, kind="stable")
+        self._windows, self._classes, self._count = windows[order], classes[order], len(own)
+        self._places = list(self._folded.places(firsts[order, 0]))
+
+        found = windows_of(windows[own], sparse.csr_array(flips.T.astype(bool)))
+        bits = (windows[own, :, None] == fired[own, None]).any(2) & (windows[own] >= 0)
+        patterns = bits @ (1 << np.arange(SIZE))
+        rows, twins = found.firing.tocsr()[found.members[patterns, np.arange(len(own))]].nonzero()
+        extras = np.where(bits | (windows[own] < 0), -2, windows[own])
+        is_twin = ~(fired[twins, :, None] == extras[rows, None]).any((1, 2))
+        pairs = np.c_[rows, families[twins]][is_twin & (families[twins] != families[own][rows])]
+
+        self.is_gauge = flips.T @ layout.families.gauges[families] > 0
+        self.copies = self.fired(np.ones((1, self._folded.detectors), bool))
+        loads = (flips @ ~self.is_gauge) * self.copies[firsts[:, 0]]
+        loads = np.bincount(families, loads, len(layout.prior))
+        with own_settings(double=True):
+            likelihood = Likelihood.of(found, np.empty(0, int))
+            likelihood = likelihood._replace(mechanism=families[found.firing.col].astype(np.int32))
+            self.classes = jax.device_put(
+                Classes(likelihood, patterns, families[own], pairs, loads)
+            )
+
+    def fired(self, events: np.ndarray) -> np.ndarray:
+        """Return how often each of the short model's detectors fired, over the shots' axis."""
+        totals = np.count_nonzero(events, -2)
+        places = self._folded.places(np.arange(self._folded.short))
+        return np.concatenate([totals[..., x[:, None] + y].sum(-1) for x, y in places], -1)
+
+    def count(self, events: np.ndarray) -> np.ndarray:
+        """Return (devices, patterns, classes) of counts, for (devices, shots, detectors)."""
+        devices, shots, detectors = events.shape
+        rows = np.zeros((detectors + 1, devices, shots), np.uint8)
+        rows[:-1] = events.transpose(2, 0, 1)
+        counts = np.zeros((devices, PATTERNS, self._count))
+        step = max(_CODES_AT_ONCE // (devices * shots), 1)
+        for own, shifts in self._places:
+            for start in range(0, total := len(own) * len(shifts), step):
+                which, copy = np.divmod(np.arange(start, min(start + step, total)), len(shifts))
+                windows, classes = self._windows[own[which]], self._classes[own[which]]
+                windows = np.where(windows < 0, -1, windows + shifts[copy, None])
+                codes, span = rows[windows[:, -1]], classes[-1] - classes[0] + 1
+                for column in windows.T[-2::-1]:
+                    codes += codes
+                    codes += rows[column]
+                # Most windows are quiet, so only the others are sorted into bins.
+                loud = np.flatnonzero(codes.ravel() != 0)
+                bins = (classes - classes[0])[:, None] + np.arange(devices) * PATTERNS * span
+                bins = bins.ravel()[loud // shots] + np.int64(span) * codes.ravel()[loud]
+                part = counts[..., classes[0] : classes[0] + span]
+                part += np.bincount(bins, minlength=part.size).reshape(part.shape)
+                part[:, 0] += shots * np.bincount(classes - classes[0])
+        counts[:, 0] -= counts[:, 1:].sum(1)
+        return counts
+
+
+def _padded(flips: Any) -> np.ndarray:
+    """Return each row's columns, and then −1."""
+    sizes = np.diff(flips.indptr)
+    padded = np.full((len(sizes), max(sizes.max(), SIZE)), -1)
+    padded[np.arange(padded.shape[1]) < sizes[:, None]] = flips.indices
+    return padded
+
+
+def _numbered(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first of each set of equal rows, and each row's set."""
+    table = np.ascontiguousarray(np.column_stack(columns))
+    rows = table.view(f"V{table.strides[0]}")[:, 0]
+    return np.unique(rows, return_index=True, return_inverse=True)[1:]
+
+
+def _marks(fired: np.ndarray, shapes: np.ndarray, detectors: int) -> np.ndarray:
+    """Return a hash of the mechanisms round each detector, and then 0 for padding."""
+    tokens = np.random.default_rng(0).integers(2**62, size=(shapes.max() + 1, fired.shape[1]))
+    marks = np.zeros(detectors + 1, np.int64)
+    np.add.at(marks, fired[fired >= 0], tokens[shapes][fired >= 0])
+    return marks
+
+
+def _windows(layout: Layout, circuit: Mechanisms, fired: np.ndarray, chosen: Any) -> np.ndarray:
+    """Return a window for each chosen mechanism."""
+    idle, fixed = layout.idle[circuit.families], layout.prior[circuit.families]
+    weights = idle @ np.resize([1, _RARE, 1], idle.shape[1]) + fixed / (fixed.max() or 1)
+    owners = _padded(idle)[:, 0] // 3
+    by_detector, windows = circuit.flips.T.tocsr(), fired[chosen, :SIZE]
+    members = np.split(by_detector.indices, by_detector.indptr[1:-1])
+    for window, mechanism in zip(windows, chosen.tolist(), strict=True):
+        own, owner = circuit.fired[mechanism], owners[mechanism]
+        near = np.unique(np.concatenate([members[x] for x in own]))
+        reached, columns = np.unique(np.r_[-1, fired[near].ravel()], return_inverse=True)
+        local = np.zeros((len(near), len(reached)), bool)
+        local[np.arange(len(near))[:, None], columns[1:].reshape(len(near), -1)] = True
+        is_own = (near == mechanism) | ((owners[near] == owner) & (owner >= 0))
+        best = _choose(local[:, 1:], np.isin(reached[1:], own), weights[near] * ~is_own)
+        window[: len(best)] = reached[1:][best]
+    return windows
+
+
+def _choose(local: np.ndarray, wanted: np.ndarray, weights: np.ndarray) -> list[int]:
+    """Return the columns that best tell the `wanted` detectors from the other rows of `local`."""
+    chosen: list[int] = []
+    for _ in range(min(SIZE, wanted.sum())):
+        alike = local[:, chosen].all(1) * (weights + _RARE**2)
+        chosen.append(int(np.argmax(np.where(_unused(wanted, chosen), alike @ ~local, -1))))
+    fired = local[:, chosen]
+    # Other errors can each fire a part of the pattern, and so mimic it. An extra detector tells.
+    mimics = fired * (weights * np.where(fired.all(1), _ALIKE, 1))[:, None]
+    while len(chosen) < min(SIZE, len(wanted)):
+        left = np.log(~local.T @ mimics + _RARE**2).sum(1)
+        chosen.append(int(np.argmin(np.where(_unused(~wanted, chosen), left, np.inf))))
+        mimics = mimics * ~local[:, chosen[-1:]]
+    return chosen
+
+
+def _unused(allowed: np.ndarray, chosen: list[int]) -> np.ndarray:
+    unused = allowed.copy()
+    unused[chosen] = False
+    return unused
