@@ -21,6 +21,7 @@ EXPERIMENTS = (
     "gate_level_gain",
     "closed_loop",
     "closed_loop_drift",
+    "gate_level_loop",
     "rotations",
     "twirl",
     "like_qubits",

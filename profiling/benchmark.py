@@ -171,34 +171,44 @@ def turning(_):
 
 
 def closed_loop(_):
-    flags = "--per-qubit --eccentricities 0.98 0.01 0.01 --readout-error 0.005 --trials 64 --json"
-    seconds, peak, output = cold("memory", *flags.split())
-    row = json.loads(output)
-    show(
-        "jaxqec memory, d = 5, 64 devices, cold",
-        f"{seconds:.0f} s, {peak:.2f} GB; without compiling, "
-        f"{row['seconds'] / row['seconds_sampling_and_decoding']:.2f} times Stim and the decoder",
-    )
-    costs = {}
-    for distance in (5, 15):
-        code = jq.Code.parse(f"surface-{distance}x{distance}")
-        circuit = jq.analysis.memory_circuit(code, (0.0098, 1e-4, 1e-4), readout_error=0.005)
-        sampler, tracker = circuit.compile_detector_sampler(seed=0), jq.MemoryTracker(code)
-        blocks = [sampler.sample(200) for _ in range(100)]
-        times = [timed(partial(tracker.update, x, frames=np.eye(3))) for x in blocks]
-        tracemalloc.start()
-        tracker.update(blocks[0], frames=np.eye(3))
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        held = sum(np.asarray(x).nbytes for x in jax.tree.leaves(tracker._steering.state))
-        costs[code.n] = np.array([np.median(times), peak]) / (200 * distance), held
+    flags = ["--per-qubit", "--eccentricities", "0.98", "0.01", "0.01", "--trials", "32", "--json"]
+    files = [Path(__file__).parents[1] / "examples" / f"memory_{x}.stim" for x in "xz"]
+    for name, subject in (("code", ["--readout-error", "0.005"]), ("circuits", files)):
+        seconds, peak, output = cold("memory", *subject, *flags)
+        row = json.loads(output)
+        ratio = row["seconds"] / row["seconds_sampling_and_decoding"]
         show(
-            f"MemoryTracker, d = {distance}, blocks of 200 shots",
-            f"{costs[code.n][0][0] * 1e6:.1f} µs and {costs[code.n][0][1]:.0f} bytes a round; "
-            f"state {held / 1e3:.0f} kB; slowest update {max(times):.1f} s",
+            f"jaxqec memory, d = 5 {name}, 32 devices, cold",
+            f"{seconds:.0f} s, {peak:.2f} GB; without compiling, {ratio:.2f} times Stim and the "
+            "decoder",
         )
-    powers = np.log(np.append(*costs[225]) / np.append(*costs[25])) / np.log(9)
-    show("  powers of n: time, memory, state", " ".join(f"{x:.2f}" for x in powers))
+        small, large = (_tracker_costs(name, distance) for distance in (5, 15))
+        powers = np.log(large / small) / np.log(9)
+        show("  powers of n: time, memory, state", " ".join(f"{x:.2f}" for x in powers))
+
+
+def _tracker_costs(name, distance):
+    """Return an update's time and working memory for a round, and the size of the state."""
+    idle, code = (0.0098, 1e-4, 1e-4), jq.Code.parse(f"surface-{distance}x{distance}")
+    circuits = [jq.analysis.memory_circuit(code, idle, readout_error=0.005)]
+    if name == "circuits":
+        circuits = [with_gates(x, idle, (1e-3, 1e-4, 5e-3, 1e-3), distance) for x in "xz"]
+    tracker = jq.MemoryTracker(code if name == "code" else [x.without_noise() for x in circuits])
+    sampler = circuits[0].compile_detector_sampler(seed=0)
+    blocks = [sampler.sample(200) for _ in range(40)]
+    times = [timed(partial(tracker.update, x, frames=np.eye(3))) for x in blocks]
+    tracemalloc.start()
+    tracker.update(blocks[0], frames=np.eye(3))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    held = sum(np.asarray(x).nbytes for x in jax.tree.leaves(tracker._steering.state))
+    costs = np.array([np.median(times), peak]) / (200 * distance)
+    show(
+        f"MemoryTracker, d = {distance} {name}, blocks of 200 shots",
+        f"{costs[0] * 1e6:.1f} µs and {costs[1]:.0f} bytes a round; state {held / 1e3:.0f} kB; "
+        f"slowest update {max(times):.1f} s",
+    )
+    return np.append(costs, held)
 
 
 def learning(_):

@@ -61,7 +61,9 @@ class Mechanisms:
         numbers = {symptom: row for row, symptom in enumerate(fewest)}
         rows = {targets: numbers[whole(error)] for targets, error in parts.items()}
         width = 3 * qubits + operations + 1
-        table = [(rows[x], int(tag or width - 1), p) for tag, p, x in folded.errors]
+        table = [
+            (rows[x], int(tag) if tag and p < 0.5 else width - 1, p) for tag, p, x in folded.errors
+        ]
         row, column, p = np.array(table).T
         values = np.where(column < 3 * qubits, p / PROBE, attenuation(p) / 2)
         places = (row.astype(int), column.astype(int))

@@ -191,3 +191,32 @@ def test_checks_that_are_never_reset():
     tracker = jq.MemoryTracker(never_reset(5, 8, 0.003))
     tracker.update(device.compile_detector_sampler(seed=0).sample(50_000), frames=frames)
     assert tracker.fits and np.abs(log_misses(tracker.model(frames=frames), device)).max() < 0.25
+
+
+@ONE_BASIS
+@pytest.mark.slow
+def test_gauge_detectors_are_neither_learned_from_nor_blamed():
+    def bacon_shor(p):
+        return stim.Circuit(f"""
+            R 0 1 2 3
+            MPP X0*X1 X2*X3
+            MPP Z0*Z2 Z1*Z3
+            REPEAT 4 {{
+                TICK
+                DEPOLARIZE1({p}) 0 1 2 3
+                TICK
+                MPP({p}) X0*X1 X2*X3
+                DETECTOR rec[-1] rec[-5]
+                DETECTOR rec[-2] rec[-6]
+                TICK
+                MPP({p}) Z0*Z2 Z1*Z3
+                DETECTOR rec[-1] rec[-2] rec[-5] rec[-6]
+            }}
+            M 0 1
+            OBSERVABLE_INCLUDE(0) rec[-1] rec[-2]
+        """)
+
+    tracker, frames, device = jq.MemoryTracker(bacon_shor(0.003)), np.eye(3), bacon_shor(0.01)
+    tracker.update(device.compile_detector_sampler(seed=0).sample(50_000), frames=frames)
+    misses = log_misses(tracker.model(frames=frames), device)
+    assert tracker.fits and np.median(np.abs(misses)) < 0.15
