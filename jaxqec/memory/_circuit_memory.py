@@ -22,10 +22,8 @@ from jaxqec.circuits import (
     checked_circuits,
     checked_turn_error,
     circuit_text,
-    flip_probability,
     idle_rates,
     long_waiters,
-    targets_of,
     turnables,
 )
 from jaxqec.geometry import AXES
@@ -159,7 +157,6 @@ class _Writer:
     def __init__(self, circuit: Mechanisms, idle: int) -> None:
         self.circuit, self.idle = circuit, circuit.sources[:, :idle]
         self._fixed, self._offsets = (circuit.sources[:, idle:x].sum(1) for x in (None, -1))
-        self._text, self._order = circuit.folded.template([*map(targets_of, circuit.errors)])
         self._spread = circuit.of_errors.T.tocsr()
         self._is_seen = np.diff(self._spread.indptr) > 0
         self.parts = {part for error in circuit.errors for part in error if part[0]}
@@ -168,8 +165,8 @@ class _Writer:
     def model(self, strengths: np.ndarray, rates: Any) -> Written:
         own = self.idle @ rates + self._fixed
         factors = strengths[self.circuit.families] / (self.circuit.of_errors @ own)
-        p = flip_probability(2 * own * np.where(self._is_seen, self._spread @ factors, 1))
-        return Written(self._text % tuple(p[self._order].tolist()), True, self.has_twins)
+        own *= np.where(self._is_seen, self._spread @ factors, 1)
+        return Written(self.circuit.text(own), True, self.has_twins)
 
     def offset_shares(self, prior: np.ndarray) -> Any:
         """Return a sparse matrix with a row for each error, and a column for each family."""

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits import Memory, model_of
-from jaxqec.memory._layout import Layout
+from jaxqec.circuits import Folded, Memory, model_of
+from jaxqec.memory._layout import Layout, Mechanisms
 from jaxqec.memory._measurement import Forecast
 from jaxqec.memory._windows import MechanismWindows
 
@@ -29,7 +29,14 @@ class Written(NamedTuple):
         """Return the `stim.DetectorErrorModel`."""
         import stim
 
-        return stim.DetectorErrorModel(self.text) if self.is_model else model_of(self.circuit())
+        return stim.DetectorErrorModel(self.text if self.is_model else _model_text(self))
+
+
+@functools.lru_cache(maxsize=8)
+def _model_text(circuit: Written) -> str:
+    """Its errors are split as a tracker's are. Stim's own split would hold a baseline back."""
+    own = Mechanisms(Folded(model_of(circuit.circuit())), 0, 0)
+    return own.text(own.sources.sum(1))
 
 
 Source = Memory | Written

@@ -5,6 +5,7 @@ A *family* is the mechanisms that have the same sources, in any round and any ci
 with the frames, plus an *offset* from gates, readouts and resets, which does not.
 """
 
+import functools
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -16,9 +17,11 @@ from jaxqec.circuits import (
     Folded,
     attenuation,
     fewest_parts,
+    flip_probability,
     membership,
     one_each,
     parts_of,
+    targets_of,
     whole,
 )
 
@@ -64,7 +67,7 @@ class Mechanisms:
         table = [
             (rows[x], int(tag) if tag and p < 0.5 else width - 1, p) for tag, p, x in folded.errors
         ]
-        row, column, p = np.array(table).T
+        row, column, p = np.reshape(table, (-1, 3)).T
         values = np.where(column < 3 * qubits, p / PROBE, attenuation(p) / 2)
         places = (row.astype(int), column.astype(int))
         self.folded, self.errors = folded, list(fewest.values())
@@ -75,6 +78,15 @@ class Mechanisms:
         self.fired = sorted(set(members) - {()})
         self.of_errors = membership([tuple(members[x]) for x in self.fired], len(fewest))
         self.flips = membership(self.fired, folded.short)
+
+    @functools.cached_property
+    def _template(self) -> tuple[str, np.ndarray]:
+        return self.folded.template([*map(targets_of, self.errors)])
+
+    def text(self, strengths: np.ndarray) -> str:
+        """Return the whole model, with these strengths of the errors."""
+        template, order = self._template
+        return template % tuple(flip_probability(2 * strengths)[order].tolist())
 
 
 class Layout:

@@ -34,7 +34,7 @@ class MemoryProblem:
     has_own_noise: bool  # Then `noise` only sums up the circuits' idle noise.
     decoder: Decoder
     readout_error: float | None
-    turn_error: float | None
+    turn_error: float | None  # As it was given.
     rounds: float  # The mean over the circuits.
     detectors: int  # Of the largest.
     shots: int = 0
@@ -54,7 +54,7 @@ class MemoryProblem:
         own = getattr(self.decoder, "inner", None)
         about: dict[str, Any] = {"code": self.code and describe_code(self.code, with_checks=True)}
         if not self.code:
-            about |= {"circuits": list(self.circuits), "turn_error": self.turn_error}
+            about |= {"circuits": list(self.circuits), "turn_error": self.experiment.turn_error}
             about |= {"qubits": len(self.experiment.qubits), "own_noise": self.has_own_noise}
         return {
             "experiment": MEMORY,
@@ -129,7 +129,7 @@ def _of_circuits(texts: tuple, noise: Any, decoder: Any, turn_error: Any) -> Mem
     noise = own_noise(own.idle_rates) if is_own else noise
     check_noise(noise, len(own.qubits), "the set of those with long waits")
     chosen, rounds = decoder_for(own, decoder), statistics.mean(own.rounds)
-    fields = (None, own.turn_error, rounds, max(own.detectors))
+    fields = (None, turn_error, rounds, max(own.detectors))
     return MemoryProblem(None, texts, noise, is_own, chosen, *fields)
 
 

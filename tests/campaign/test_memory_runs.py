@@ -227,4 +227,4 @@ def test_at_gate_level_the_loop_beats_the_xzzx_code_that_knows_the_axes():
     noise = jq.OrientedNoise(0.01, BIASED, per_qubit=True)
     row = jq.simulate_memory(circuits, noise, shots=64_000, block=4000, trials=12).to_dict()
     assert row["p_fail"] < 30.2e-4 and exceeds(row, "informed_", "", 5)
-    assert abs(row["oracle_p_fail"] - 23.9e-4) < 3 * np.hypot(row["oracle_p_fail_se"], 0.5e-4)
+    assert row["oracle_p_fail"] < 23.9e-4 and not exceeds(row, "oracle_", "", 3)
