@@ -217,6 +217,8 @@ def test_gauge_detectors_are_neither_learned_from_nor_blamed():
         """)
 
     tracker, frames, device = jq.MemoryTracker(bacon_shor(0.003)), np.eye(3), bacon_shor(0.01)
-    tracker.update(device.compile_detector_sampler(seed=0).sample(50_000), frames=frames)
-    misses = log_misses(tracker.model(frames=frames), device)
-    assert tracker.fits and np.median(np.abs(misses)) < 0.15
+    events = device.compile_detector_sampler(seed=0).sample(50_000)
+    tracker.update(events, frames=frames)
+    foreseen = tracker.model(frames=frames).compile_sampler(seed=0).sample(50_000)[0]
+    assert tracker.fits and (events.mean(0) > 0.48).sum() == 8
+    np.testing.assert_allclose(foreseen.mean(0), events.mean(0), rtol=0.15)
