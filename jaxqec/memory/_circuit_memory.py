@@ -78,11 +78,8 @@ class CircuitMemory(MemoryExperiment):
         import stim
 
         circuits = [stim.Circuit(x) for x in texts]
-        own, self.texts, self.detectors = (
-            turnables(circuits),
-            texts,
-            [x.num_detectors for x in circuits],
-        )
+        self.texts, self.detectors = texts, [x.num_detectors for x in circuits]
+        own = turnables(circuits)
         self.turn_error = checked_turn_error(own, turn_error)[0]
         self.qubits = long_waiters(own)
         own = _with_noisy_waits(own, self.qubits * evens_waits)

@@ -27,12 +27,13 @@ _MOST_LANES = 8
 _SECONDS_PER_BATCH, _SECONDS_ALONE = 10.0, 8.0
 # With the baselines and by matching, roughly: for a detector in a block, and for one in a shot.
 _SECONDS_TO_BUILD, _SECONDS_TO_DECODE = 6e-5, 1e-7
+_FOR_GATES = 3  # A circuit has many more errors for a detector.
 
 
 def seconds_per_device(problem: MemoryProblem) -> float:
     """Return a rough time for one trial on one core."""
     each = _SECONDS_TO_BUILD / problem.block + _SECONDS_TO_DECODE * problem.decoder.cost
-    return problem.shots * problem.detectors * each
+    return problem.shots * problem.detectors * each * (_FOR_GATES if problem.circuits else 1)
 
 
 def memory_lanes(problem: MemoryProblem, trials: int, workers: int) -> int:
