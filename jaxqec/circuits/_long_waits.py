@@ -21,7 +21,6 @@ from jaxqec.circuits._steps import (
 )
 from jaxqec.circuits._turning import PROBE, Turnable, probes
 from jaxqec.circuits._waits import pauli_rates
-from jaxqec.geometry import rates_in_frames
 
 _FIELD = re.compile(r"\[@(\d+)\]")
 
@@ -77,7 +76,7 @@ class LongWaits:
         lab = self._rates[:, None] * np.eye(3)
         if errors is not None:
             lab = self._weights[:, None, None] * errors[self._qubits]
-        rates = rates_in_frames(lab, own).round(13).tolist()
+        rates = np.einsum("sai,sij,saj->sa", own, lab, own).clip(0).round(13).tolist()
         fields = [f"({x!r}, {y!r}, {z!r})" for x, y, z in rates]
         fields += [f"({x!r})" for x in turn_errors.tolist()]
         pieces = list(self._pieces)

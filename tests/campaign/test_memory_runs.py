@@ -162,6 +162,7 @@ def circuit_files(folder, idle=(2e-4, 2e-4, 0.02), **size):
     return paths
 
 
+@pytest.mark.slow
 def test_a_run_on_circuits_is_stored_with_them_and_reported(tmp_path, cli):
     paths, out = circuit_files(tmp_path), tmp_path / "runs"
     flags = ["--shots", 9000, "--block", 1000, "--out", out, "--json"]
