@@ -81,6 +81,7 @@ def axis_shares(tracker, errors):
     return rates.max(1) / rates.sum(1)
 
 
+@pytest.mark.slow
 def test_it_learns_axes_and_uneven_gates_from_a_wrong_prior_and_is_saved(tmp_path):
     device = Device(channels(0), turn_error=1e-4, spread=0.5)
     tracker = device.feed(jq.MemoryTracker(priors(np.divide(GATES, 2))), 60)
@@ -105,6 +106,7 @@ def test_it_learns_axes_and_uneven_gates_from_a_wrong_prior_and_is_saved(tmp_pat
     assert loaded.model(circuit=1) == tracker.model(circuit=1) and loaded.shots == 60_200
 
 
+@pytest.mark.slow
 def test_only_the_qubits_that_profit_stay_turned():
     """A Y error is seen by both types of check, so it is the one to turn away."""
     is_biased = np.arange(9) % 2 == 0
@@ -175,9 +177,10 @@ def test_it_follows_a_qubit_and_gates_that_jump():
     before = Device(channels(4))
     tracker = before.feed(jq.MemoryTracker(priors(np.divide(GATES, 2))), 40)
     errors = before.errors.copy()
-    errors[4] = channels(5)[4]
+    worst = tracker.frames[4].sum(0) / np.sqrt(3)  # As far as can be from each of its axes.
+    errors[4] = P * (0.02 * np.eye(3) + 0.94 * np.outer(worst, worst))
     after = Device(errors, np.multiply(GATES, (1, 1, 2, 1)))
-    assert axis_shares(tracker, errors)[4] < 0.75
+    assert axis_shares(tracker, errors)[4] == pytest.approx(1 / 3)
     after.feed(tracker, 40)
     misses = log_misses(tracker.model(), after.circuit(0, tracker.frames))
     assert axis_shares(tracker, errors)[4] > 0.88 and np.median(np.abs(misses)) < 0.12
