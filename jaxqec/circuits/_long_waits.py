@@ -1,6 +1,5 @@
 """A circuit whose long waits may be in any frames, under the twirl."""
 
-import dataclasses
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -65,7 +64,7 @@ class LongWaits:
 
         def marked(step: Step) -> list[Step]:
             if step not in noise:
-                return [step if _FIELD.search(str(step)) else dataclasses.replace(step, tag="")]
+                return [step if _FIELD.search(str(step)) else step.tagged()]
             return [Step("PAULI_CHANNEL_1", str(step.qubits[0]), (), f"@{self._noise[step]}")]
 
         self._pieces = _FIELD.split(steps_text(with_inserted(self._steps, turns), marked))
@@ -95,9 +94,9 @@ class LongWaits:
             if (index := self._noise.get(step)) is not None:
                 return probes(step.qubits[0], self._qubits[index], PROBE * self._weights[index])
             if step not in operations:
-                return [dataclasses.replace(step, tag="")]
+                return [step.tagged()]
             number = self._sources + numbers.setdefault(operations[step], len(numbers))
-            return [dataclasses.replace(step, tag=str(number))]
+            return [step.tagged(str(number))]
 
         return model_of(rewritten(self._steps, tagged))
 

@@ -38,6 +38,10 @@ class Step:
         found = () if self.name == "MPAD" else _QUBIT.findall(self.targets)
         return tuple(dict.fromkeys(map(int, found)))
 
+    def tagged(self, tag: str = "") -> "Step":
+        """Return a copy with this tag, or with none."""
+        return replace(self, tag=tag)
+
     @property
     def acts(self) -> bool:
         """Whether it is a gate, a reset or a measurement, and so needs its qubits as they are."""

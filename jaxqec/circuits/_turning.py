@@ -1,6 +1,5 @@
 """A user's circuit with some of its waits turned, and what each wait does to its model."""
 
-import dataclasses
 import functools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
@@ -54,10 +53,6 @@ def probes(qubit: int, index: int, p: float) -> list[Step]:
     ]
 
 
-def _untagged(step: Step) -> Step:
-    return dataclasses.replace(step, tag="")
-
-
 class Turnable:
     """A circuit and its waits.
 
@@ -84,7 +79,7 @@ class Turnable:
         """Return it if it has such, and else with uniform noise on its operations."""
         if self.has_gate_noise:
             return self
-        noisy = steps_of(with_uniform_noise(rewritten(self.steps, lambda x: [_untagged(x)])))
+        noisy = steps_of(with_uniform_noise(rewritten(self.steps, lambda x: [x.tagged()])))
         return Turnable(
             with_inserted(noisy, {}, {x for x in each_step(noisy) if x.tag in IDLE_TAGS})
         )

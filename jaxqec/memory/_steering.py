@@ -38,6 +38,11 @@ def has_moved(weights: np.ndarray, before: np.ndarray) -> bool:
     return bool(np.sqrt(np.mean((weights - before) ** 2)) > _NOTABLE_CHANGE)
 
 
+def _ranked(errors: np.ndarray, ranks: np.ndarray, cliffords: bool) -> np.ndarray:
+    sizes = np.maximum(np.abs(errors).max((-2, -1), keepdims=True), 1e-300)
+    return ranked_frames(errors / sizes, ranks, cliffords)
+
+
 def chosen_frames(
     expected: np.ndarray, drawn: np.ndarray, prices: np.ndarray, cost: float, cliffords: bool
 ) -> np.ndarray:
@@ -47,17 +52,14 @@ def chosen_frames(
     may yet be gained.
     """
 
-    def best_for(errors: np.ndarray) -> np.ndarray:
-        sizes = np.maximum(np.abs(errors).max((-2, -1), keepdims=True), 1e-300)
-        return ranked_frames(errors / sizes, ranks_of(prices), cliffords)
-
     def harm(errors: np.ndarray, frames: np.ndarray) -> np.ndarray:
         return np.sum(prices * (frames @ errors * frames).sum(-1), -1)
 
-    frames, toll = best_for(drawn), cost * prices.sum(-1)
+    ranks = ranks_of(prices)
+    frames, toll = _ranked(drawn, ranks, cliffords), cost * prices.sum(-1)
     if not cost:
         return frames
-    safe = best_for(expected)
+    safe = _ranked(expected, ranks, cliffords)
     gain, other = (harm(x, np.eye(3)) - harm(x, safe) for x in (expected, drawn))
     promise = harm(drawn, safe) - harm(drawn, frames)
     is_clear = gain - _CAUTION * (promise + np.abs(gain - other)) > toll
@@ -183,10 +185,7 @@ class MemorySteering:
         """Search again where it is `due`, if the belief has moved since the last search."""
         prices, weights, errors, review_at = (np.array(x) for x in state.patterns)
         experiment, mean = self.experiment, error_matrices(state.belief.qubits.mean)
-        rising = np.broadcast_to([0, 1, 2], prices.shape)
-        own = ranked_frames(
-            mean / np.abs(mean).max((-2, -1), keepdims=True), rising, self.cliffords
-        )
+        own = _ranked(mean, np.broadcast_to([0, 1, 2], prices.shape), self.cliffords)
         turned = self.forecast(state.belief, own)
         unturned = self.forecast(state.belief, np.broadcast_to(np.eye(3), own.shape)).rates
         for device in np.flatnonzero(due):
