@@ -19,9 +19,14 @@ import jaxqec as jq
 SMALL, NOISE = jq.Code(15, 1, 7, 3), jq.OrientedNoise(1e-2)
 PROGRAMS = {
     "shared grid": (NOISE, jq.BlochGrid(), {"shared_grid": True}),
-    "shared grid, lookup": (NOISE, jq.BlochGrid(), {"shared_grid": True, "decoder": "lookup"}),
-    "shared, thompson": (NOISE, jq.BlochGrid(), {"shared_grid": True, "policy": jq.Thompson()}),
+    "shared grid, thompson": (
+        NOISE,
+        jq.BlochGrid(),
+        {"shared_grid": True, "policy": jq.Thompson()},
+    ),
     "grid": (NOISE, jq.BlochGrid(), {}),
+    "grid, thompson": (NOISE, jq.BlochGrid(), {"policy": jq.Thompson()}),
+    "grid, lookup": (NOISE, jq.BlochGrid(), {"decoder": "lookup"}),
     "gaussian, drift": (jq.OrientedNoise(1e-2, drift=1e-4), jq.GaussianFilter(), {}),
     "gaussian, per qubit": (jq.OrientedNoise(1e-2, per_qubit=True), jq.GaussianFilter(), {}),
     "smc, drift": (jq.OrientedNoise(1e-2, drift=1e-4), jq.ParticleFilter(), {}),
@@ -78,10 +83,10 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=PROGRAMS, default=list(PROGRAMS))
     options = parser.parse_args()
     device = absent_device(options.platform)
-    print(f"{'program':<20} {'lanes':>6} {'memory':>10} {'moved in a step':>17} {'compiling':>10}")
+    print(f"{'program':<22} {'lanes':>6} {'memory':>10} {'moved in a step':>17} {'compiling':>10}")
     for name in options.only:
         if options.platform == "tpu" and name in ("fixed angle", "static"):
-            print(f"{name:<20} needs float64, so it runs on the host's CPU")
+            print(f"{name:<22} needs float64, so it runs on the host's CPU")
             continue
         noise, estimator, extra = PROGRAMS[name]
         began = time.perf_counter()
@@ -93,7 +98,7 @@ if __name__ == "__main__":
         used = memory.argument_size_in_bytes + memory.temp_size_in_bytes
         seconds = time.perf_counter() - began
         print(
-            f"{name:<20} {lanes:>6} {used / 1e6:>7.0f} MB",
+            f"{name:<22} {lanes:>6} {used / 1e6:>7.0f} MB",
             f"{counts(compiled)['bytes accessed'] / 1e6:>14,.0f} MB {seconds:>8.0f} s",
             flush=True,
         )

@@ -1,8 +1,12 @@
 """Print jaxqec's speed on this device, beside a baseline in C. Run nothing else meanwhile."""
 
 import argparse
+import csv
+import itertools
 import json
 import os
+import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -15,12 +19,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pymatching
+import stim
 from measuring import cold, show, speed, timed
 from trials import storing, table
 
 import jaxqec as jq
 from jaxqec._support.machine import cores
-from jaxqec.circuits import Memory
+from jaxqec.circuits import ErrorModel, Memory, flip_probability
+from jaxqec.engine import exact_baselines, make_problem
 
 sys.path.append(str(Path(__file__).parents[1] / "experiments"))
 from gate_level import generated, with_gates
@@ -28,18 +34,47 @@ from gate_level import generated, with_gates
 SMALL = jq.Code(15, 1, 7, 3)
 
 
+def _start():
+    """Return the unit of waiting: the time that JAX takes to run its first program."""
+    command = [sys.executable, "-c", "import jax; jax.jit(lambda x: x + 1)(1.0)"]
+    return statistics.median(timed(partial(subprocess.check_call, command)) for _ in range(3))
+
+
+def _wait(flags, cache):
+    """Return the seconds that a command takes beyond its trials."""
+    seconds, _, output = cold(*flags.split(), "--json", cache=cache)
+    return seconds - json.loads(output)["seconds"]
+
+
 def start_up(_):
     show("jaxqec --help", f"{min(cold('--help')[0] for _ in range(3)):.2f} s")
-    surface = (
-        "design --code surface-5x5 --decoder matching --p 0.01 --readout-error 0.005 --shots 0"
-    )
-    for command in ("run", "design --p 0.01", surface):
+    examples = Path(__file__).parents[1] / "examples"
+    memories = ["--readout-error 0.005", f"{examples}/memory_x.stim {examples}/memory_z.stim"]
+    runs = ["", *(f"--estimator {x}" for x in ("gaussian", "smc", "static", "oracle"))]
+    runs += ["--noise dephasing", "--estimator gaussian --drift 1e-4"]
+    for command, other in [
+        *((f"run {x}", "--p 0.02") for x in runs),
+        *((f"memory {x} --trials 1 --shots 400 --block 200", "") for x in memories),
+    ]:
         with tempfile.TemporaryDirectory() as cache:
-            first, second = (cold(*command.split(), cache=cache) for _ in range(2))
+            start, first = _start(), _wait(command, cache)
+            again = statistics.median(_wait(f"{command} {other} --seed {x}", cache) for x in "123")
         show(
-            f"jaxqec {command[:40]}",
-            f"{first[0]:.1f} s at first and {second[0]:.1f} s again; {first[1]:.2f} GB",
+            f"jaxqec {command.replace(f'{examples}/', '')[:50]}",
+            f"waits {first / start:.1f} starts of {start:.2f} s at first, then {again / start:.1f}",
         )
+    surface = "--code surface-5x5 --decoder matching --p 0.01 --readout-error 0.005 --shots 0"
+    for flags in ("--p 0.01", surface):
+        with tempfile.TemporaryDirectory() as cache:
+            first, second = (cold("design", *flags.split(), cache=cache)[0] for _ in range(2))
+        show(f"jaxqec design {flags[:33]}", f"{first:.1f} s at first and {second:.1f} s again")
+
+
+def baselines(_):
+    for code, p in (("400,1,31/15", 0.01), ("2000,1,61/41", 0.02), ("2000,1,101", 0.03)):
+        problems = (make_problem(code, jq.OrientedNoise(p, per_qubit=x)) for x in (False, True))
+        like, unlike = (timed(partial(exact_baselines, x)) for x in problems)
+        show(f"the baselines of [[{code}]], p = {p}", f"{like:.1f} s; per qubit {unlike:.1f} s")
 
 
 def peers(arguments):
@@ -227,6 +262,41 @@ def learning(_):
         )
 
 
+def _with_uneven_qubits(circuit, width):
+    """Multiply each operation's noise by the mean of its qubits' log-normal factors."""
+    factors, lines = np.random.default_rng(0).lognormal(0, width, circuit.num_qubits), []
+    for step in circuit.flattened():
+        if not (stim.gate_data(step.name).is_noisy_gate and step.gate_args_copy()):
+            lines.append(str(step))
+            continue
+        for group in step.target_groups():
+            factor = np.mean([factors[x.qubit_value] for x in group])
+            scaled = [factor * x for x in step.gate_args_copy()]
+            lines.append(str(stim.CircuitInstruction(step.name, group, scaled)))
+    return stim.Circuit("\n".join(lines))
+
+
+def large_models(arguments):
+    for path, width in itertools.product(arguments.circuits, (0, 0.3)):
+        device = _with_uneven_qubits(stim.Circuit.from_file(path), width)
+        model = device.detector_error_model()
+        with tempfile.TemporaryDirectory() as directory:
+            events, prior, rows = (Path(directory, x) for x in ("e.b8", "equal.dem", "rows.csv"))
+            device.compile_detector_sampler(seed=0).sample_write(
+                2**17, filepath=events, format="b8"
+            )
+            prior.write_text(re.sub(r"error\(.*?\)", "error(0.001)", str(model)))
+            seconds, peak, _ = cold("learn", events, "--dem", prior, "--csv", rows)
+            with rows.open() as file:
+                p, p_se = np.array([(x["p"], x["p_se"]) for x in csv.DictReader(file)], float).T
+        true = flip_probability(ErrorModel(model).attenuations)
+        show(
+            f"jaxqec learn, {Path(path).name}, qubits' width {width}, cold",
+            f"{seconds:.0f} s, {peak:.2f} GB; median error {np.median(abs(np.log(p / true))):.3f}; "
+            f"90% intervals cover {np.mean(abs(p - true) < 1.645 * p_se):.1%}",
+        )
+
+
 # Those that start commands come first, while this process is still small.
 PARTS = {
     part.__name__: part
@@ -237,8 +307,10 @@ PARTS = {
         rare_failures,
         turning,
         learning,
+        large_models,
         storing,
         closed_loop,
+        baselines,
         analysis,
         tracking,
         peers,
@@ -250,6 +322,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--qinfer", metavar="PYTHON", help="an interpreter that has QInfer")
+    parser.add_argument("--circuits", nargs="+", default=[], help="noisy ones, for large_models")
     options = parser.parse_args()
     # An accelerator must have memory left for the commands that this process starts.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")

@@ -50,7 +50,7 @@ def trial_cases():
 
 
 def plain_path():
-    return mock.patch("jaxqec._xla._compiling.KNOWN_RELEASES", set())
+    return mock.patch("jaxqec._xla._releases.KNOWN_RELEASES", set())
 
 
 def check_trials(noise, estimator, options, reference, trials=256):
@@ -133,15 +133,15 @@ def run_cases(first, tuned):
     import jax
     import jaxlib
 
-    from jaxqec._xla import _compiling as compiling
+    from jaxqec._xla import _releases as releases
 
     warnings.filterwarnings("ignore", ".*plain path")
     if tuned:
-        compiling.KNOWN_RELEASES |= {jax.__version__, jaxlib.__version__}
+        releases.KNOWN_RELEASES |= {jax.__version__, jaxlib.__version__}
     cases = [(name, check_trials, case) for name, case in trial_cases().items()]
     cases += [(x.__name__[6:], x, ()) for x in (check_tracker, check_learner, check_memory)]
     if not first:
-        path = "tuned" if compiling.is_tuned("cpu") else "plain"
+        path = "tuned" if releases.is_tuned("cpu") else "plain"
         print(f"JAX {jax.__version__}, on the {path} path")
     for name, check, arguments in cases[first:]:
         print(f"  {name:<22}", end="", flush=True)

@@ -16,16 +16,17 @@ REPEATS = 3
 
 # Each row's flags, and the least that its ratio to the baseline should be.
 ROWS = {
-    "--trials 8000": 1.2,
-    "--points 300000": 0.12,
-    "--policy thompson": 0.25,
+    "--trials 8000": 1.3,
+    "--points 300000": 0.13,
+    "--policy thompson": 0.6,
     "--decoder lookup": 0.6,
     "--drift 1e-4": 0.6,
-    "--per-qubit": 0.1,
-    "--estimator smc": 1,
+    "--per-qubit --trials 200": 0.15,
+    "--estimator smc --trials 4000": 1.2,
     "--estimator gaussian --drift 1e-4": 8,
     "--estimator gaussian --per-qubit": 4,
     "--estimator gaussian --trials 80000": None,
+    "--estimator gaussian --drift 1e-8 --p 1e-5 --trials 8": None,
     "--p 1e-3": None,
     "--code 31,6,7/5 --p 1e-3 --trials 64": None,
     "--trials 80000": None,

@@ -11,6 +11,8 @@ from ._compiling import materialise as materialise
 from ._compiling import one_kernel as one_kernel
 from ._compiling import shapes_of as shapes_of
 from ._compiling import stored as stored
+from ._kept import kept_jit as kept_jit
+from ._kept import kept_shapes as kept_shapes
 from ._kernels import arg_max as arg_max
 from ._kernels import first_true as first_true
 from ._kernels import for_each as for_each

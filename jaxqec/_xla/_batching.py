@@ -52,8 +52,14 @@ def apply_if(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -
                 (state, *arguments),
                 flags,
             )
+            rows = materialise(rows)  # Else each reader gathers them again.
             state = jax.tree.map(
-                lambda leaf, row: leaf.at[chosen].set(row, mode="drop"), state, serve_rows(*rows)
+                lambda leaf, old, new: (
+                    leaf if new is old else leaf.at[chosen].set(new, mode="drop")
+                ),
+                state,
+                rows[0],
+                serve_rows(*rows),
             )
             return waiting.at[chosen].set(False, mode="drop"), state
 

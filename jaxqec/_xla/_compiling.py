@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jaxlib
+
+from jaxqec._xla._kept import kept_program
+from jaxqec._xla._releases import KNOWN_RELEASES, WITH_SLOW_KERNELS, is_known_release, is_tuned
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -16,11 +18,6 @@ T = TypeVar("T")
 # a traced function.
 _ANY, _CPU, _KERNEL, _LANES = range(4)
 _target = jax.make_user_context(default_value=_ANY)
-
-# XLA's private switches may abort the process or change a result on any release. These have
-# passed `profiling/check_releases.py`, and all others take the plain path.
-KNOWN_RELEASES = {"0.10.1", "0.11.0", "0.11.1", "0.11.2", "0.12.0", "0.12.0.1", "0.12.1"}
-_WITH_SLOW_KERNELS = {"0.11.1"}  # They rewrite a whole array to change one entry.
 
 ON_ONE_CORE = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1"}  # Workers cannot share an accelerator.
 
@@ -38,16 +35,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 
 
-def is_known_release() -> bool:
-    """Tell whether the private sides of JAX and XLA are known to work as jaxqec expects."""
-    return {jax.__version__, jaxlib.__version__} <= KNOWN_RELEASES
-
-
-def is_tuned(platform: str) -> bool:
-    """Tell whether programs for this kind of device get the CPU's tuning."""
-    return platform == "cpu" and is_known_release() and jaxlib.__version__ not in _WITH_SLOW_KERNELS
-
-
 def lower_tuned(function: Callable, shapes: tuple, platform: str, **options: Any) -> Any:
     """Lower `function` for arguments of these `shapes`, with `jax.jit`'s `options`."""
     with _target(_CPU if is_tuned(platform) else _ANY):
@@ -58,19 +45,23 @@ def compile_tuned(
     function: Callable, shapes: tuple, platform: str, *, effort: int = 3, **options: Any
 ) -> Any:
     """Compile what `lower_tuned` gives; if it is tuned, with LLVM's optimisation at `effort`."""
-    lowered = lower_tuned(function, shapes, platform, **options)
+    settings = None
     if is_tuned(platform):
-        return lowered.compile(_CPU_OPTIONS | {"xla_backend_optimization_level": effort})
-    if platform == "cpu":
+        settings = _CPU_OPTIONS | {"xla_backend_optimization_level": effort}
+    elif platform == "cpu":
         _note_plain_path(jax.__version__)
-    return lowered.compile()
+    return kept_program(
+        (function, platform, settings, options),
+        shapes,
+        lambda: lower_tuned(function, shapes, platform, **options).compile(settings),
+    )
 
 
 @functools.cache
 def _note_plain_path(release: str) -> None:
     warnings.warn(
         f"jaxqec's CPU tuning is not known to suit JAX {release}, so it takes the plain path, "
-        f"which is slower. It suits {', '.join(sorted(KNOWN_RELEASES - _WITH_SLOW_KERNELS))}",
+        f"which is slower. It suits {', '.join(sorted(KNOWN_RELEASES - WITH_SLOW_KERNELS))}",
         stacklevel=1,
     )
 

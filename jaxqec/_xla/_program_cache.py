@@ -5,7 +5,9 @@ This one takes its place, under JAX's keys.
 """
 
 import contextlib
+import functools
 import hashlib
+import importlib.util
 import os
 import platform
 import re
@@ -67,6 +69,14 @@ def _processor() -> str:
     return found[0] if found else platform.node()
 
 
+@functools.cache
+def installation() -> list[tuple]:
+    """Return what changes with the code that is traced. Optax and SciPy are slow to import."""
+    others = filter(None, map(importlib.util.find_spec, ("optax", "scipy")))
+    files = [*Path(__file__).parents[1].rglob("*.py"), *(Path(x.origin or "") for x in others)]
+    return sorted((str(x), (about := x.stat()).st_size, about.st_ctime_ns) for x in files)
+
+
 def private_directory() -> Path | None:
     """Return where to keep programs; None if that is turned off, or others could write there."""
     chosen = os.environ.get(VARIABLE)
@@ -91,7 +101,7 @@ def keep_programs(directory: Path | None) -> None:
     """Make JAX keep this process's programs there, unless the user has set up JAX's own cache."""
     import jax
 
-    from jaxqec._xla._compiling import is_known_release
+    from jaxqec._xla._releases import is_known_release
 
     global _in_use
     if directory is None or not is_known_release():
@@ -104,6 +114,7 @@ def keep_programs(directory: Path | None) -> None:
         jax.config.update("jax_compilation_cache_dir", str(directory))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         _in_use = directory
+        installation()  # Before most of the files are read, so that no later edit is missed.
 
 
 def directory_in_use() -> Path | None:

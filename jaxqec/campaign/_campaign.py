@@ -6,6 +6,7 @@ import json
 import math
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 from jaxqec._support import checks
@@ -37,6 +38,12 @@ class Campaign:
     def prepare(self, trials: int) -> None:
         """Set `runner` and `baselines`, for this many more trials."""
         raise NotImplementedError
+
+    def compiling(self, work: Callable[[], Any]) -> Any:
+        """Return what `work` does, and count its time as compiling."""
+        began, done = time.perf_counter(), work()
+        self._compile_seconds += time.perf_counter() - began
+        return done
 
     def relative_error(self, result: Any) -> float:
         """Return what `target_error` bounds."""
@@ -77,10 +84,9 @@ class Campaign:
         return assemble(self.description, by_seed, self.baselines, self._compile_seconds)
 
     def _run(self, missing: list[range], store: Store | None) -> None:
-        began, count = time.perf_counter(), sum(map(len, missing))
-        with activity("compiling", self._progress):
+        count = sum(map(len, missing))
+        with activity("preparing", self._progress):
             self.prepare(count)
-        self._compile_seconds += time.perf_counter() - began
         with (
             progress_reporter(f"p = {self.description['p']:g}", count, self._progress) as report,
             contextlib.closing(self.runner.run(self.seed, missing, report)) as batches,

@@ -1,6 +1,5 @@
 """The entry point for trials."""
 
-import warnings
 from typing import Any
 
 from jaxqec._support.files import PathLike
@@ -19,7 +18,7 @@ from jaxqec.engine import (
     make_problem,
     plans_for,
 )
-from jaxqec.filters import BlochGrid, Filter
+from jaxqec.filters import Filter
 from jaxqec.noise import Noise
 from jaxqec.results import GROUPS, Baselines, Result
 from jaxqec.steering import Oracle, Policy
@@ -61,7 +60,8 @@ def simulate(
         max_cycles: Stop a trial that survives this many cycles, and mark it censored.
         precision: `float32` or `float64`, for the filter's arithmetic.
         shared_grid: Whether all trials of a seed use one `BlochGrid`, and not one for every 32.
-            That suits an accelerator. The standard errors then leave out how grids differ.
+            That keeps more of an accelerator's lanes busy, but the standard errors then leave out
+            how grids differ.
         target_error: Add trials until the lifetime's relative standard error is this small.
         out: A directory in which to store trials as they finish. Those already there are reused.
         client: A `distributed.Client`, to run on its cluster.
@@ -81,15 +81,6 @@ def simulate(
     return _Lifetimes(problem, seed, client, progress).collect(trials, target_error, out)
 
 
-def _suggest_shared_grid(problem: Problem) -> None:
-    has_own_grids = isinstance(grid := problem.estimator, BlochGrid) and grid.prior is None
-    if has_own_grids and not problem.shared_grid and local_workers()[0].platform != "cpu":
-        warnings.warn(
-            "on an accelerator, shared_grid=True (--shared-grid) needs a sixth of the memory",
-            stacklevel=7,
-        )
-
-
 class _Lifetimes(Campaign):
     fewest_to_judge = 8 * GROUPS
 
@@ -98,25 +89,26 @@ class _Lifetimes(Campaign):
         self._problem = problem
 
     def prepare(self, trials: int) -> None:
-        def baselines() -> Baselines:
-            return self.baselines or exact_baselines(self._problem)
+        problem = self._problem
 
-        (plans,) = side_by_side([lambda: plans_for(self._problem)])
+        def baselines() -> Baselines:
+            return self.baselines or exact_baselines(problem)
+
+        def local_runner() -> Runner:
+            return self.runner or self.compiling(lambda: Runner(problem, plans, local_workers()))
+
+        (plans,) = side_by_side([lambda: plans_for(problem)])
         seconds = sum(plan.seconds_per_trial for plan in plans.values())
         if self.client is None:
-            check_memory(plans)
-            _suggest_shared_grid(self._problem)
+            self.compiling(lambda: check_memory(plans))
             warn_if_long(seconds, trials, len(local_workers()), _REMEDY)
-            self.baselines, self.runner = side_by_side(
-                [
-                    baselines,
-                    lambda: self.runner or Runner(self._problem, plans, local_workers()),
-                ]
-            )
+            self.baselines, self.runner = side_by_side([baselines, local_runner])
         else:
             # It may wait for workers, which no other thread must go on doing after Ctrl-C.
             (self.baselines,) = side_by_side([baselines])
-            self.runner = self.runner or ClusterRunner(self._problem, self.client, _worker.TRIALS)
+            self.runner = self.runner or self.compiling(
+                lambda: ClusterRunner(problem, self.client, _worker.TRIALS)
+            )
             warn_if_long(seconds, trials, self.runner.workers, _REMEDY)
 
     def relative_error(self, result: Result) -> float:

@@ -86,13 +86,15 @@ class _MemoryCampaign(Campaign):
 
     def prepare(self, trials: int) -> None:
         if self.client is not None:
-            self.runner = self.runner or ClusterRunner(self._problem, self.client, _worker.MEMORY)
+            self.runner = self.runner or self.compiling(
+                lambda: ClusterRunner(self._problem, self.client, _worker.MEMORY)
+            )
         elif self.runner is None or self.runner.workers == 1:  # More trials may call for more.
             self.runner = MemoryRunner(self._problem, trials)
         seconds = seconds_per_device(self._problem)
         warn_if_long(seconds, trials, self.runner.workers, "fewer shots or trials")
         if self.client is None:
-            self.runner.prepare()
+            self.compiling(self.runner.prepare)
 
     def relative_error(self, result: MemoryResult) -> float:
         return result.p_fail_se / result.p_fail

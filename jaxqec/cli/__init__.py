@@ -1,5 +1,6 @@
 """The `jaxqec` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -23,6 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=PLAIN)
+    if argv is None:
+        gc.set_threshold(100_000)  # Importing and tracing make many objects, and little garbage.
     arguments = parser(sys.argv[1:2] if argv is None else argv[:1]).parse_args(argv)
     arguments.is_program = argv is None  # And not a call in someone else's process.
     if arguments.is_program:

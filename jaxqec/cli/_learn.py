@@ -54,7 +54,9 @@ def learn(arguments: Namespace) -> None:
     _check_flags(arguments)
     read = io.read_circuit if arguments.circuit else io.read_error_model
     prior = read(arguments.circuit or arguments.dem)
-    with RecordLearner(prior, arguments.window, bool(arguments.observables)) as learner:
+    with activity("reading the model"):
+        learner = RecordLearner(prior, arguments.window, bool(arguments.observables))
+    with learner:
         fit, notes = _fit(arguments, prior, learner)
         notes += _save(arguments, learner, fit)
         try:
@@ -92,10 +94,10 @@ def _fit(arguments: Namespace, prior: Any, learner: RecordLearner) -> tuple[Mode
                     windows.add(events)
                 report(len(events))
         windows = windows if learner.has_order else None
-        with activity("fitting"):
-            if windows:
+        if windows:
+            with activity("fitting the last window"):
                 windows.finish()
-            fit = learner.fit()
+        fit = learner.fit_with_progress()
         if table and not windows:
             table.clear()
             table.write(0, 0, fit.shots, fit.p, fit.p_se)

@@ -6,13 +6,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqec._support.precision import own_settings
 from jaxqec.codes import Code
 from jaxqec.decoders._counting import Counting
+from jaxqec.decoders._counting_terms import by_recurrence
 from jaxqec.decoders._interface import Decoder
 from jaxqec.decoders._scaled import Scaled
 
 COUNTING = Counting()
+
+_CHANCES_IN_CACHE = 2**14
 
 
 @functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
@@ -27,8 +29,10 @@ def failure(
 
 
 def host_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
-    """Return the counting rule's p_fail in float64; for a small code, without compiling."""
+    """Return the counting rule's p_fail in float64, without compiling."""
     if (quick := COUNTING.quick_p_fail(code, rates)) is not None:
         return quick
-    with own_settings(double=True):
-        return np.asarray(failure(code, rates).value())
+    rows = rates.reshape(-1, 3)
+    parts = np.array_split(rows, len(rows) * (min(code.tx, code.tz) + 1) // _CHANCES_IN_CACHE + 1)
+    found = [by_recurrence(code.n, code.tx, code.tz, x) for x in parts]
+    return np.concatenate(found).reshape(rates.shape[:-1])

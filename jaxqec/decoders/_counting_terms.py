@@ -115,6 +115,33 @@ def written_out(n: int, tx: int, tz: int, rates: Any) -> Any:
     return nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0)
 
 
+def by_recurrence(n: int, tx: int, tz: int, rates: np.ndarray) -> np.ndarray:
+    """Return the same for NumPy rates of shape (cases, 3), in work that does not grow with n.
+
+    With X the better protected type, a cycle with k ≤ t errors of Y or Z, of which j are Y, fails
+    if the other n − k qubits have more than tx − j X errors.
+    """
+    from scipy.special import bdtrc, xlog1py, xlogy
+
+    (weak, strong), factorial = sorted((tx, tz)), log_factorials(n)
+    x, y, z = rates.T if tx >= tz else rates.T[::-1]
+    u, j = y + z, np.arange(weak + 1)[:, None]
+    x_chance, y_share = np.minimum(x / np.maximum(1 - u, 1e-300), 1), y / np.maximum(u, 1e-300)
+
+    def binomial(hits: np.ndarray, tries: int, p: np.ndarray) -> np.ndarray:
+        ways = factorial[tries] - factorial[hits] - factorial[tries - hits]
+        return np.exp(ways + xlogy(hits, p) + xlog1py(tries - hits, -p))
+
+    steps = [bdtrc(strong, n - weak, x_chance), *binomial(strong - j[:-1], n - weak, x_chance)]
+    tails, chances, found = np.cumsum(steps, 0), binomial(j, n, u), bdtrc(weak, n, u)
+    of_y, of_z = y_share**j, (1 - y_share) ** j
+    for k in range(weak, -1, -1):
+        ways = np.exp(factorial[k] - factorial[: k + 1] - factorial[k::-1])
+        found += chances[k] * (ways @ (of_y[: k + 1] * of_z[k::-1] * tails))
+        tails = tails[:-1] + x_chance * (tails[1:] - tails[:-1])  # With one more qubit.
+    return found
+
+
 def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:
     """Return p_fail for rates of shape (n, 3), by following the two weights qubit by qubit."""
 

@@ -1,6 +1,6 @@
 """Weighted points in the five coordinates of A, as the grid and the particle filter hold."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -43,12 +43,12 @@ def log_likelihood(points: Components, counts: Array, frame: Array) -> Array:
 
 def pick_points(points: Components, index: Array) -> Array:
     """Return `points[:, index]`, a row at a time; a TPU would pad each column to 128 numbers."""
-    return jnp.stack([row.at[index].get(mode="clip") for row in points])
+    return jnp.stack([row.ravel().at[index].get(mode="clip") for row in points])
 
 
-def weighted_mean(points: Components, weights: Array) -> Array:
+def weighted_mean(points: Array, weights: Array) -> Array:
     """Return the mean of points whose weights sum to 1."""
-    if isinstance(points, Sequence) or in_one_kernel():
+    if in_one_kernel():
         return jnp.stack(materialise([total(row * weights) for row in points]))
     return (points * weights[None, :]).sum(1)
 
@@ -71,11 +71,24 @@ def matrix_covariance(covariance: Array) -> Array:
 
 
 def draw_index(weights: Array, key: Array) -> Array:
-    """Draw an index by weight: first a block, then a member, to avoid one long running sum."""
+    """Draw an index by weight."""
     count, span = len(weights), _BLOCK * min(_BLOCKS_PER_SPAN, -(-len(weights) // _BLOCK))
     whole = (count - 1) // span * span
     spans = weights[:whole].reshape(-1, span)
     last = materialise(jnp.pad(weights[whole:], (0, whole + span - count)))
+
+    def members(chosen: Array) -> Array:
+        return jnp.where(chosen < len(spans), spans[chosen], last) if whole else last
+
+    masses = jnp.append(materialise(total(spans)), total(last))
+    return jnp.minimum(draw_from_spans(masses, members, key), count - 1)
+
+
+def draw_from_spans(masses: Array, members: Callable[[Array], Array], key: Array) -> Array:
+    """Draw a span, a block and a member, to avoid one long running sum. Return the index.
+
+    `members(span)` gives the weights that add up to its mass. The spans' length changes no draw.
+    """
 
     def pick(masses: Array, unit: Array) -> tuple[Array, Array]:
         """Return where `unit` falls, and how far through that mass."""
@@ -85,18 +98,15 @@ def draw_index(weights: Array, key: Array) -> Array:
         return place, jnp.clip(1 - (edges[place] - target) / masses[place], 1e-9, 1)
 
     outer, inner = uniforms(key, (2,))
-    chosen, through = pick(jnp.append(materialise(total(spans)), total(last)), outer)
-    members = jnp.where(chosen < len(spans), spans[chosen], last) if whole else last
-    blocks = materialise(members).reshape(-1, _BLOCK)
+    span, through = pick(masses, outer)
+    blocks = materialise(members(span)).reshape(-1, _BLOCK)
     block, _ = pick(blocks.sum(1), through)
-    return jnp.minimum(chosen * span + block * _BLOCK + pick(blocks[block], inner)[0], count - 1)
+    return span * blocks.size + block * _BLOCK + pick(blocks[block], inner)[0]
 
 
-def tempered_draw(
-    points: Components, weights: Array, key: Array, temperature: Array, mass: Array | float = 1
-) -> Array:
+def tempered_draw(points: Array, weights: Array, key: Array, temperature: Array) -> Array:
     """Return the mean plus `temperature` times a drawn point's distance from it, as a matrix."""
-    mean = weighted_mean(points, weights) / mass
+    mean = weighted_mean(points, weights)
     return to_matrix(mean + temperature * (pick_points(points, draw_index(weights, key)) - mean))
 
 

@@ -29,10 +29,8 @@ from jaxqec.geometry import (
     dot,
     is_physical,
     quaternion_rows,
-    rotate,
+    rotate_coordinates,
     share,
-    stack_rows,
-    to_coordinates,
     to_matrix,
 )
 
@@ -156,8 +154,7 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
 
 def _apply_drift(belief: ParticleBelief, key: Array) -> ParticleBelief:
     step = brownian_quaternion(key, belief.unapplied_drift, belief.weights.shape)
-    turns = stack_rows(quaternion_rows(*materialise(step)))
-    points = to_coordinates(rotate(to_matrix(belief.points), turns))
+    points = rotate_coordinates(belief.points, quaternion_rows(*materialise(step)))
     width = _width(points, belief.weights)
     return belief._replace(points=points, width=width, unapplied_drift=jnp.zeros(()))
 
@@ -198,9 +195,8 @@ class ParticleFilter(Filter):
 
     def predict(self, belief: ParticleBelief, variance: Array, key: Array) -> ParticleBelief:
         belief = belief._replace(unapplied_drift=belief.unapplied_drift + variance)
-        return apply_if(
-            belief.unapplied_drift > _DRIFT_LAG * belief.width, _apply_drift, belief, key
-        )
+        is_due = belief.unapplied_drift > _DRIFT_LAG * belief.width
+        return apply_if(is_due, _apply_drift, belief, key)
 
     def update(
         self, belief: ParticleBelief, counts: Array, frame: Array, key: Array

@@ -17,9 +17,9 @@ from jaxqec.geometry import BASIS, quaternion_rows, share_slope
 PAPER_VARIANCE = 2 / 45
 
 
-def draw_paper_prior(key: Array, count: int) -> tuple[Array, ...]:
-    """Return the five coordinates of `count` of the paper's random channels."""
-    index = jnp.arange(count, dtype=jnp.uint32)
+def draw_paper_prior(key: Array, count: int, start: Array | int = 0) -> tuple[Array, ...]:
+    """Return the five coordinates of `count` of the paper's random channels, from `start` on."""
+    index = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(start, jnp.uint32)
     left, right = random_words(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
     first, second, split, *turns = map(to_unit, [*left, *right[:2]])
     second = second * (1 - first)

@@ -7,6 +7,7 @@ from jaxqec.geometry._coordinates import (
     dot,
     entry_coordinates,
     is_physical,
+    rotate_coordinates,
     share,
     share_slope,
     to_coordinates,

@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxqec.geometry._rotations import stack_rows
 
+_PAIRS = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
 _HALF, _SIXTH = 0.5**0.5, 6**-0.5
 
 BASIS = np.array(
@@ -51,8 +52,14 @@ def entry_coordinates(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz:
 
 def to_coordinates(matrix: Array) -> Array:
     """Return coordinates, shape (5, ...), from matrices, shape (..., 3, 3)."""
-    pairs = ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))
-    return jnp.stack(entry_coordinates(*(matrix[..., i, j] for i, j in pairs)))
+    return jnp.stack(entry_coordinates(*(matrix[..., i, j] for i, j in _PAIRS)))
+
+
+def rotate_coordinates(x: Components, rows: Sequence[Sequence[Array]]) -> Array:
+    """Return the coordinates of Qᵀ A Q, from Q's entries, with no small axis for XLA to loop on."""
+    columns = list(zip(*rows, strict=True))
+    images = [[dot(row, column) for row in matrix_rows(x)] for column in columns]
+    return jnp.stack(entry_coordinates(*(dot(columns[i], images[j]) for i, j in _PAIRS)))
 
 
 def share_slope(axis: Components) -> list[Array]:

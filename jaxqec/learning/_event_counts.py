@@ -6,14 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.machine import side_by_side
-from jaxqec.learning._pair_counts import count_pairs
-from jaxqec.learning.belief import Windows, count_subsets
+from jaxqec.learning.belief import Windows, count_pairs, count_subsets
 
 PAIR_REACH = 1000
 MAX_SHOTS = 4 * 10**9
 
 _MOST_WORDS, _BUFFER_BYTES = 1024, 2**27
-_WORDS_FOR_PAIRS = 256
 
 
 def as_events(events: Any, detectors: int) -> np.ndarray:
@@ -71,11 +69,10 @@ class EventCounts:
         planes = used.reshape(8, -1, used.shape[1])
         packed = functools.reduce(lambda low, plane: low + low + plane, planes)
         words = np.ascontiguousarray(packed.T).view(np.uint64)
-        at_once = min(len(self._buffer) // 64, _WORDS_FOR_PAIRS)
         subsets, pairs = side_by_side(
             [
                 lambda: count_subsets(self._sets, words[:, None])[:, 0],
-                lambda: count_pairs(words, self.pairs.shape[1], at_once),
+                lambda: count_pairs(words, self.pairs.shape[1], len(self._buffer) // 64),
             ]
         )
         used[:], self._waiting = 0, 0

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -87,6 +88,7 @@ class ModelLearner:
         self._order = OrderWatch(self._device.model.detectors)
         self._misreadings = MisreadingSearch(self._device)
         self._latest: CheckedFit | None = None
+        self._report: Callable[[int], Any] = lambda _: None
 
     @property
     def shots(self) -> int:
@@ -161,7 +163,7 @@ class ModelLearner:
         if self._latest is None:
             reading = self._misreadings.better_reading()
             try:
-                self._latest = self._fitter.fit(self._counts)
+                self._latest = self._fitter.fit(self._counts, self._report)
             except ValueError as error:
                 if reading is None:
                     raise

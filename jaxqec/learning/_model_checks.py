@@ -13,6 +13,7 @@ _FALSE_ALARMS = 0.005  # For each kind of test, over all the detectors.
 _HIGHEST_SOUND_RATE, _COIN_RATE = 0.42, 0.47
 _QUIETEST_SOUND_DETECTOR = 0.4  # Of the rate that its share of the model gives.
 _LEAST_MISFIT = 0.15  # Of a count that the model accounts for. The prior explains less.
+_SLACK = 3.0
 _POOLED_VARIANCE = 1.5  # At most, over Poisson's, as a check's rounds are correlated.
 _SHARE_FOR_MISMATCH = 0.3
 _LEAST_PAIRED_SHARE = 0.1  # Of the prior's.
@@ -106,14 +107,22 @@ def _pairs_by_check(
 
 
 def check_fit(
-    device: Device, counts: EventCounts, attenuations: np.ndarray, distrusted: np.ndarray
+    device: Device,
+    counts: EventCounts,
+    attenuations: np.ndarray,
+    distrusted: np.ndarray,
+    variances: Any,
 ) -> Findings:
-    """Test each detector's rate, and each pair's, alone and summed over its copies in time."""
+    """Test each detector's rate, and each pair's, alone and summed over its copies in time.
+
+    A fit that is not held to those rates may miss them, by the `variances` of its logs.
+    """
     flips, fired = device.model.flips, counts.singles()
     shared = (flips.T @ (flips * attenuations[:, None])).tocsr()  # By each two detectors.
     expected = counts.shots * flip_probability(shared.diagonal())
+    slack = counts.shots / 2 * np.sqrt(flips.T @ (attenuations**2 * variances))
     off = surprise(fired, expected) > math.log(2 * len(fired) / _FALSE_ALARMS)
-    off &= np.abs(fired - expected) > _LEAST_MISFIT * expected
+    off &= np.abs(fired - expected) > _LEAST_MISFIT * expected + _SLACK * slack
     off[distrusted] = False
 
     limit = math.log(4 * max(counts.pairs.size, 1) / _FALSE_ALARMS)

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxqec._support.progress import progress_reporter
 from jaxqec.learning._held_out import Comparison, HeldOutShots
-from jaxqec.learning._learner import ModelLearner
+from jaxqec.learning._learner import ModelFit, ModelLearner
+from jaxqec.learning.belief import STEPS
 
 
 class RecordLearner(ModelLearner, contextlib.ExitStack):
@@ -29,6 +31,11 @@ class RecordLearner(ModelLearner, contextlib.ExitStack):
         self._order.is_known_lost |= not has_order
         if self._held_out is not None and observables is not None:
             self._held_out.add(events, observables)
+
+    def fit_with_progress(self) -> ModelFit:
+        """Do `fit`, and show how far it has come."""
+        with progress_reporter("fitting", STEPS, True, "steps") as self._report:
+            return self.fit()
 
     def comparison(self, progress: bool) -> Comparison | None:
         """Return how the prior and a fit to half of the shots decode the others."""

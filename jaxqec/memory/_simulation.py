@@ -1,7 +1,6 @@
 """The closed loop against Stim and a real decoder, block by block, for a few devices at once."""
 
 import contextlib
-import functools
 import time
 import warnings
 from collections.abc import Callable, Iterator
@@ -12,6 +11,7 @@ import numpy as np
 
 from jaxqec._draws import as_key, subkey
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_jit
 from jaxqec.circuits import Memory
 from jaxqec.decoders import Decoder
 from jaxqec.memory._belief import start_belief
@@ -70,19 +70,19 @@ class _Arm:
         return failed | discarded
 
 
-@functools.partial(jax.jit, static_argnames=("noise", "n"))
+@kept_jit("noise", "n")
 def _start_noise(noise: Noise, n: int, words: Any) -> Any:
     return jax.vmap(lambda x: noise.init(subkey(as_key(x), 0), n))(words)
 
 
-@functools.partial(jax.jit, static_argnames="noise")
+@kept_jit("noise")
 def _advance_noise(noise: Noise, states: Any, variance: Any, words: Any, block: Any) -> Any:
     return jax.vmap(lambda state, x: noise.advance(state, variance, subkey(as_key(x), block, 1)))(
         states, words
     )
 
 
-@functools.partial(jax.jit, static_argnames="noise")
+@kept_jit("noise")
 def _noise_matrices(noise: Noise, states: Any) -> Any:
     return jax.vmap(noise.matrix)(states)
 

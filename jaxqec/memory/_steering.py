@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_jit
 from jaxqec.analysis.design import floored_log_weights, ranked_frames
 from jaxqec.memory._belief import MemoryBelief, absorb, error_matrices, forecast
 from jaxqec.memory._experiment import MemoryExperiment, Source, is_turned, ranks_of
@@ -22,9 +23,20 @@ _CAUTION = 2.0
 _BOLDNESS, _PLAIN_DRAW_AT = (0.65, 1.5), 600.0
 _FIRST_PIECE, _DETECTORS_AT_ONCE = 256, 2**25
 
-_forecast = jax.jit(jax.vmap(forecast, (None, 0, 0, 0)))
-_measure = jax.jit(jax.vmap(measure, (None, 0, 0, None, 0)))
-_absorb = jax.jit(jax.vmap(absorb, (None, 0, 0, 0, 0, None)))
+
+@kept_jit()
+def _forecast(*arguments: Any) -> Forecast:
+    return jax.vmap(forecast, (None, 0, 0, 0))(*arguments)
+
+
+@kept_jit()
+def _measure(*arguments: Any) -> Any:
+    return jax.vmap(measure, (None, 0, 0, None, 0))(*arguments)
+
+
+@kept_jit()
+def _absorb(*arguments: Any) -> MemoryBelief:
+    return jax.vmap(absorb, (None, 0, 0, 0, 0, None))(*arguments)
 
 
 def design_weights(experiment: MemoryExperiment, rates: np.ndarray, offsets: Any) -> np.ndarray:

@@ -30,7 +30,7 @@ class Result:
     Attributes:
         problem: The code, noise, estimator and options, as JSON values.
         seconds: The time spent on these trials, without compiling.
-        compile_seconds: The time spent compiling, and on exact baselines.
+        compile_seconds: The time spent compiling.
         device: The kind of device that ran them.
     """
 

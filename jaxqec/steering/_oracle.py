@@ -8,14 +8,14 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxqec._support.precision import own_settings
 from jaxqec.analysis import design_frames
-from jaxqec.analysis.design import eigenframe_is_best
+from jaxqec.analysis.design import best_frames_and_p_fail
 from jaxqec.codes import Code
-from jaxqec.decoders import host_p_fail
-from jaxqec.geometry import eigenframe, product
+from jaxqec.geometry import eigenframe, lapack_eigenframe, product
 from jaxqec.noise import Channel, DephasingNoise, GivenNoise, Noise, OrientedNoise
 from jaxqec.steering._tilt import tilt
+
+_MOST_FOR_DESCENT = 31  # Unlike qubits. Among so few, one swap at a time may miss the best pattern.
 
 
 @dataclass(frozen=True)
@@ -38,13 +38,16 @@ def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
     channel = typical_channel(code, noise)
     if channel is None:
         return None
-    if type(noise) is OrientedNoise and eigenframe_is_best(code, noise.p, noise.eccentricities):
-        smallest, middle, largest = noise.p * np.sort(noise.eccentricities)
-        return float(host_p_fail(code, np.array([largest, smallest, middle]))), np.eye(3)
-    design = design_frames(code, channel)
-    with own_settings(double=True):
-        turn = np.asarray(design.frames) @ np.asarray(jax.jit(eigenframe)(channel.matrix)).mT
-    return float(design.p_fail), turn
+    matrix = np.asarray(channel.matrix, np.float64)
+    frames: Any
+    p_fail: Any
+    if type(noise) is GivenNoise and matrix.ndim == 3 and code.n <= _MOST_FOR_DESCENT:
+        frames, _, p_fail, _ = design_frames(code, channel)
+    else:
+        frames, p_fail = best_frames_and_p_fail(
+            code, np.asarray(channel.p)[..., None, None] * matrix
+        )
+    return float(p_fail), np.asarray(frames) @ lapack_eigenframe(matrix).mT
 
 
 def oracle_p_fail(code: Code, noise: Noise) -> float | None:

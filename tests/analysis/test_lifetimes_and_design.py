@@ -9,7 +9,7 @@ from scipy import integrate, optimize, stats
 
 import jaxqec as jq
 from jaxqec import analysis
-from jaxqec.analysis.design._frames import eigenframe_is_best
+from jaxqec.analysis.design import best_frames_and_p_fail
 from jaxqec.decoders._batched import host_p_fail
 
 SMALL, BCH, GOLAY = (jq.Code.parse(x) for x in ("15,1,7/3", "31,6,7/5", "23,1,7"))
@@ -105,15 +105,26 @@ def test_design_over_hypotheses_beats_a_random_search():
     assert 0.99 < design.p_fail / risk(plain.haar(rng, 50_000)).min() <= 1
 
 
-@given(st.floats(1e-5, 0.05), st.floats(0.5, 0.999), st.sampled_from([SMALL, BCH, GOLAY]))
-def test_the_proof_that_an_eigenframe_is_best_is_sound(p, largest, code):
-    spectrum = np.array([largest, 0.3 * (1 - largest), 0.7 * (1 - largest)])
+@given(st.floats(1e-5, 0.05), st.floats(0.5, 0.999), st.sampled_from([SMALL, GOLAY]))
+def test_the_oracle_s_frames_beat_every_tilt_and_every_number_of_swaps(p, largest, code):
+    rates = p * np.array([largest, 0.3 * (1 - largest), 0.7 * (1 - largest)])
     tilts = np.linspace(0, 1, 200)[:, None]
-    others = host_p_fail(code, p * ((1 - tilts) * spectrum + tilts * spectrum[::-1]))
-    assert not eigenframe_is_best(code, p, tuple(spectrum)) or others.min() >= others[0] * (
-        1 - 1e-12
-    )
-    assert eigenframe_is_best(SMALL, p / 5, PAPER)
+    shared = best_frames_and_p_fail(code, np.diag(rates))[1]
+    lowest = host_p_fail(code, (1 - tilts) * rates + tilts * rates[::-1]).min()
+    assert 0.99 * lowest < shared < lowest * (1 + 1e-6)
+    patterns = np.where(np.tri(code.n + 1, code.n, -1, bool)[..., None], rates[::-1], rates)
+    own = best_frames_and_p_fail(code, np.tile(np.diag(rates), (code.n, 1, 1)))[1]
+    assert own == pytest.approx(analysis.p_fail(code, patterns, per_qubit=True).min(), rel=1e-6)
+
+
+@pytest.mark.parametrize("code", [jq.Code(400, 1, 15, 31), jq.Code(441, 1, 21, 21)])
+def test_a_large_code_s_baselines_agree_with_the_sum_of_all_terms(code):
+    rng = np.random.default_rng(0)
+    rates = rng.dirichlet([0.5] * 3, 50) * np.geomspace(1e-4, 0.5, 50)[:, None]
+    np.testing.assert_allclose(host_p_fail(code, rates), analysis.p_fail(code, rates), rtol=1e-9)
+    sample = 1 / host_p_fail(code, 0.02 * plain.shares(np.diag(PAPER), plain.haar(rng, 100_000)))
+    expected = pytest.approx(sample.mean(), abs=4 * stats.sem(sample))
+    assert analysis.static_lifetime(code, 0.02, PAPER) == expected
 
 
 def test_lemma_one_is_a_bound_and_inverts():

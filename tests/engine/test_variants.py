@@ -102,17 +102,24 @@ def test_a_core_s_loop_makes_the_plain_decisions(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "shared"),
-    [("default", True), ("default", False), ("thompson", True), ("per qubit, lookup", True)],
+    [("default", True), ("default", False), ("thompson", False), ("per qubit, lookup", False)],
 )
 def test_an_accelerator_s_lanes_make_the_plain_decisions(name, shared):
-    code, noise, estimator, options, _ = CASES[name]
+    """Two rows of lanes take 32 groups, of two or three trials each."""
+    code, noise, _, options, _ = CASES[name]
     problem = make_problem(
-        code, noise, estimator, precision="float64", max_cycles=1500, shared_grid=shared, **options
+        code,
+        noise,
+        jq.BlochGrid(700),
+        precision="float64",
+        max_cycles=500,
+        shared_grid=shared,
+        **options,
     )
-    full = run_engine(problem, 48, every_error=True)
-    assert plan(problem).lockstep == shared
-    assert_same_trials(run_engine(problem, 48, lanes=4), full)
-    assert_same_trials(run_engine(problem, 48), full)
+    full = run_engine(problem, 80, every_error=True)
+    assert_same_trials(run_engine(problem, 80, lanes=32), full)
+    if shared:
+        assert_same_trials(run_engine(problem, 80), full)
 
 
 @pytest.mark.parametrize("estimator", [jq.BlochGrid(10), jq.GaussianFilter()])

@@ -1,11 +1,17 @@
+import dataclasses
 import json
 import os
 import subprocess
 import sys
 
+import jax
+import numpy as np
 import pytest
 
+import jaxqec as jq
+from jaxqec._xla._kept import _name
 from jaxqec._xla._program_cache import ProgramCache, private_directory
+from jaxqec.engine import make_problem, plans_for
 
 
 def test_damage_is_a_miss_and_is_mended(tmp_path):
@@ -62,3 +68,49 @@ def test_a_second_command_compiles_nothing_and_is_quiet(tmp_path):
     for file in first[1]:
         file.write_bytes(file.read_bytes()[:100])
     assert command()[0] == first[0] and all(x.stat().st_size > 100 for x in first[1])
+
+
+def test_a_name_holds_all_that_goes_into_a_program():
+    @dataclasses.dataclass(frozen=True)
+    class Own(jq.Thompson):
+        pass
+
+    def name(code="steane-7", p=0.01, shares=(0.7, 0.2, 0.1), estimator=None, **options):
+        problem = make_problem(code, jq.OrientedNoise(p, shares), estimator, **options)
+        return _name(plans_for(problem)["lifetimes"].loop.step)
+
+    steane = jq.Code.parse("steane-7")
+    shuffled = jq.Code.from_checks(steane.hx[:, ::-1], steane.hz[:, ::-1])
+    names = [
+        name(),
+        name(shuffled, decoder="lookup"),
+        name(shares=(0.7, 0.2 + 1e-12, 0.1 - 1e-12)),
+        name(decoder="lookup"),
+        name(policy=jq.Thompson()),
+        name(policy=jq.Thompson(0.5)),
+        *(name(estimator=jq.BlochGrid(prior=jq.Prior([np.diag(x)]))) for x in np.eye(3)),
+    ]
+    with jax.enable_x64(True):
+        names.append(name())
+    assert None not in names and len(set(names)) == len(names)
+    assert name(p=0.02) == names[0]
+    assert name(policy=Own()) is None and _name(lambda: 0) is None
+
+
+@pytest.mark.slow
+def test_a_repeated_run_traces_nothing_and_survives_damage(tmp_path):
+    environment = {x: y for x, y in os.environ.items() if not x.startswith(("JAX", "TF_"))}
+    environment |= {"JAXQEC_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+
+    def run(p):
+        flags = ["run", "--estimator", "static", "--trials", "64", "--p", p, "--json"]
+        command = [sys.executable, "-m", "jaxqec", *flags]
+        done = subprocess.run(command, env=environment, capture_output=True, check=True)
+        return json.loads(done.stdout)["lifetime"], b"tracing" in done.stderr
+
+    assert run("0.01")[1]
+    lifetime, has_traced = run("0.02")
+    assert not has_traced
+    for file in tmp_path.glob("*/*"):
+        file.write_bytes(file.read_bytes()[:-9] + bytes(9))
+    assert run("0.02") == (lifetime, True)

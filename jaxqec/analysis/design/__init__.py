@@ -10,7 +10,7 @@ from jaxqec.analysis.design._circuit_code import (
 )
 from jaxqec.analysis.design._circuit_search import Search
 from jaxqec.analysis.design._circuits import CircuitDesign, design_circuits
-from jaxqec.analysis.design._frames import Design, design_frames, eigenframe_is_best
+from jaxqec.analysis.design._frames import Design, design_frames
 from jaxqec.analysis.design._judge import gain_of
 from jaxqec.analysis.design._memory import design_memory
 from jaxqec.analysis.design._oracle import optimal_gain, oracle_lifetime
@@ -20,3 +20,4 @@ from jaxqec.analysis.design._patterns import (
     pattern_ranks,
     ranked_frames,
 )
+from jaxqec.analysis.design._quick_frames import best_frames_and_p_fail

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_jit
 from jaxqec.analysis.design._circuit_bound import Block, Terms, blocks_of, log_estimate
 from jaxqec.analysis.design._patterns import STEPS, annealed, effort, relisted, some_columns
 from jaxqec.analysis.exact import Listed
@@ -44,7 +45,7 @@ def _totals(problem: _Problem, entries: Array) -> Array:
     return (problem.fixed + jnp.zeros_like(entries[:1])).at[problem.parts].add(entries)
 
 
-@functools.partial(jax.jit, static_argnames=("sampled", "steps"))
+@kept_jit("sampled", "steps")
 def _descend(problem: _Problem, start: Array, sampled: int, steps: int) -> Array:
     """Return logits of shape (qubits, frames, starts)."""
     blocks, parts, qubits, fixed, chances = problem
@@ -61,7 +62,7 @@ def _descend(problem: _Problem, start: Array, sampled: int, steps: int) -> Array
     return annealed(loss, start, steps)
 
 
-@jax.jit
+@kept_jit()
 def _priced(problem: _Problem, frames: Array) -> tuple[Array, ...]:
     """Return the log estimates, what each change would add, and the parts' weights and slopes."""
     own = jnp.take_along_axis(problem.chances, frames[:, None], 1)

@@ -1,7 +1,6 @@
 """The frames that minimise p_fail, by gradient descent from several starts."""
 
 import functools
-import math
 from typing import NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
+from jaxqec._xla import kept_jit
 from jaxqec.codes import Code
 from jaxqec.decoders import failure
 from jaxqec.geometry import (
@@ -68,22 +68,6 @@ def _log_risk(code: Code, weights: Array, rates: Array) -> Array:
     return jnp.log((weights * risk.mantissa * sizes).sum()) + largest
 
 
-def eigenframe_is_best(code: Code, p: float, eccentricities: tuple[float, ...]) -> bool:
-    """Tell whether a bound proves that no descent can beat the eigenframe, for tx ≥ tz.
-
-    A Y error is never better than a Z error. And a Z error is worse than an X error wherever
-    the other qubits are likelier to have used up tz than tx, which these two bounds show
-    for every frame at once.
-    """
-    others, leak = code.n - 1, p * (1 - max(eccentricities))
-    if code.tx < code.tz or leak <= 0 or others < code.tx:
-        return False
-    at_tz = (
-        math.log(math.comb(others, code.tz)) + code.tz * math.log(leak) + others * math.log1p(-p)
-    )
-    return at_tz >= math.log(math.comb(others, code.tx)) + code.tx * math.log(p)
-
-
 def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
     """Return quaternions: no turn, X and Z swapped, a small tilt, and then random turns."""
     turns = np.random.default_rng(0).normal(size=(max(starts, 3), *shape, 4))
@@ -92,7 +76,7 @@ def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
     return (turns / np.linalg.norm(turns, axis=-1, keepdims=True))[:starts]
 
 
-@functools.partial(jax.jit, static_argnames=("code", "shared", "starts"))
+@kept_jit("code", "shared", "starts")
 def best_frames(
     code: Code, errors: Array, weights: Array, shared: bool = False, starts: int = 8
 ) -> Array:
@@ -129,7 +113,7 @@ def best_frames(
     return jnp.matmul(best, anchor, precision="highest")
 
 
-@functools.partial(jax.jit, static_argnames=("code", "shared", "starts"))
+@kept_jit("code", "shared", "starts")
 def _best_permutations(
     code: Code, errors: Array, weights: Array, shared: bool, starts: int
 ) -> Array:
@@ -157,7 +141,7 @@ def in_frame(errors: Array, frames: Array) -> Array:
     return jnp.einsum("...ai,...ij,...bj->...ab", frames, errors, frames, precision="highest")
 
 
-@functools.partial(jax.jit, static_argnames="code")
+@kept_jit("code")
 def _assess(code: Code, errors: Array, weights: Array, frames: Array) -> Design:
     rates = jnp.diagonal(jnp.stack([in_frame(errors, frames), errors]), 0, -2, -1)
     risk = jax.vmap(functools.partial(_log_risk, code, weights))

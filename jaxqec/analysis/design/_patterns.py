@@ -16,6 +16,7 @@ from jax import Array
 from jaxqec._draws import as_key, seed_words, subkey, uniforms
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_jit
 from jaxqec.analysis.exact import (
     Listed,
     Logicals,
@@ -81,7 +82,7 @@ def effort(logicals: Sequence[Walks | Listed], starts: int = 0) -> tuple[int, in
     return starts, max(int(columns * min(_WORK / work / starts, 1)), _FEWEST_COLUMNS)
 
 
-@functools.partial(jax.jit, static_argnames="sampled")
+@kept_jit("sampled")
 def _descend(
     logicals: Logicals, choices: Array, waiting: Array, start: Array, sampled: int
 ) -> Array:

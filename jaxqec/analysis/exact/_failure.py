@@ -1,6 +1,5 @@
 """The probability that one cycle fails."""
 
-import functools
 import math
 
 import jax
@@ -9,12 +8,13 @@ import numpy as np
 from jax import Array
 
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, own_settings
+from jaxqec._xla import kept_jit
 from jaxqec.codes import Code
 from jaxqec.decoders import Decoder, Scaled, failure, find_decoder
 from jaxqec.noise import pauli_rates
 
 
-@functools.partial(jax.jit, static_argnames=("code", "decoder", "per_qubit"))
+@kept_jit("code", "decoder", "per_qubit")
 def _p_fail(code: Code, rates: Array, decoder: Decoder, per_qubit: bool) -> Array:
     quick = None if per_qubit else decoder.quick_p_fail(code, rates)
     return failure(code, rates, decoder, per_qubit).value() if quick is None else quick

@@ -14,6 +14,7 @@ from jaxqec.decoders import MOST_WRITTEN_OUT, failing_terms, failure, host_p_fai
 from jaxqec.noise import Channel
 
 _TERMS_AT_ONCE = 2**19
+_TOLERANCE = 1e-10
 
 
 def _graded_angles(panels: int) -> tuple[np.ndarray, np.ndarray]:
@@ -51,11 +52,26 @@ def _haar_nodes(panels: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
     return np.moveaxis(rotations**2, -1, 0), weights / weights.sum()
 
 
+def _p_fail_where_it_matters(code: Code, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """It lies between the larger of the two sides' chances and their sum, which often will do."""
+    if code.n <= MOST_WRITTEN_OUT:
+        return host_p_fail(code, rates)
+    from scipy.special import bdtrc
+
+    x, y, z = rates.T
+    sides = bdtrc(code.tx, code.n, x + y), bdtrc(code.tz, code.n, z + y)
+    found, most = np.maximum(*sides), np.maximum(sides[0] + sides[1], 1e-300)
+    doubts = weights / most * (np.minimum(*sides) / most)
+    matters = doubts > _TOLERANCE * np.mean(weights / most)
+    found[matters] = host_p_fail(code, rates[matters])
+    return found
+
+
 def _mean_lifetime(code: Code, rates: Any, weights: np.ndarray) -> Any:
-    """Return the weighted mean of 1/p_fail. Plain numbers and a small code need no compiling."""
-    if isinstance(rates, np.ndarray) and rates.dtype == np.float64 and code.n <= MOST_WRITTEN_OUT:
+    """Return the weighted mean of 1/p_fail. Plain numbers need no compiling."""
+    if isinstance(rates, np.ndarray) and rates.dtype == np.float64:
         with np.errstate(divide="ignore", over="ignore"):
-            return (weights / host_p_fail(code, rates)).sum()
+            return (weights / _p_fail_where_it_matters(code, rates, weights)).sum()
     return _compiled_mean(code, as_floats(rates), np.log(weights).astype(rates.dtype))
 
 

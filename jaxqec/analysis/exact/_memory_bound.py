@@ -8,7 +8,6 @@ import functools
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +21,7 @@ from jaxqec._support.precision import (
     is_traced,
     own_settings,
 )
+from jaxqec._xla import kept_jit
 from jaxqec.analysis.exact._walks import Walks
 from jaxqec.circuits import checked_rounds
 from jaxqec.codes import Code, check_graph, light_logicals, with_own_checks
@@ -90,7 +90,7 @@ def log_bound(logicals: Logicals, weights: Array, waiting: Array) -> Array:
     return jnp.logaddexp(x, z)
 
 
-_compiled_log_bound = jax.jit(log_bound)
+_compiled_log_bound = kept_jit()(log_bound)
 
 
 def log_bounds(logicals: Logicals, weights: np.ndarray, waiting: float) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._xla import apply_if
+from jaxqec._xla import apply_if, kept_shapes, shapes_of
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.loops import IDLE, RUNNING, Loop, Outcome
 
@@ -23,14 +23,23 @@ class LaneState(NamedTuple):
     started: Any
     finished: Any
     outcomes: Outcome  # By place in the queue.
+    grids: Any = ()  # Where lanes share them.
 
 
 @functools.partial(jax.jit, static_argnums=0)  # For its cache; it is never compiled.
-def _trace_shapes(lanes: "Lanes", params: Any) -> tuple[Any, Outcome]:
+def _trace_shapes(loop: Loop, params: Any) -> tuple[Any, Outcome]:
     key = jnp.zeros(2, np.uint32)
-    loop = lanes.loop_for(key)
     state = loop.start(params, Trial(key, key, np.zeros((), jnp.result_type(float))), None)
     return state, loop.outcome(params, state)
+
+
+def _lane_shapes(loop: Loop, params: Any) -> tuple[Any, Outcome]:
+    return _trace_shapes.eval_shape(loop, params)
+
+
+def repeated(shapes: Any, *counts: int) -> Any:
+    """Return these shapes with further first axes."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(counts + x.shape, x.dtype), shapes)
 
 
 def with_status(state: Any, starting: Array) -> Any:
@@ -49,23 +58,30 @@ class Lanes:
 
     effort: ClassVar[int] = 3  # The compiler's.
 
-    def _each(self, function: Callable) -> Callable:
-        return jax.vmap(function) if self.count > 1 else function
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The first axes of each array in the lanes' states."""
+        return (self.count,) if self.count > 1 else ()
 
-    def loop_for(self, group_key: Array) -> Loop:
-        """Return the loop for a queue whose first trial is of this group."""
-        return self.loop
+    def _each(self, function: Callable) -> Callable:
+        return jax.vmap(function) if self.shape else function
+
+    def order(self, trials: Trial) -> np.ndarray:
+        """Return the order of a queue.
+
+        One lane takes the trials of a grid together. Many take the longest first, so that they run
+        out of work at about the same time.
+        """
+        return np.argsort(-trials.threshold if self.shape else trials.group_key[:, 0])
 
     def state_shapes(self, params: Any) -> LaneState:
         """Return the shapes of a `LaneState`. Filled with zeros, it has every lane idle."""
-        state, outcome = _trace_shapes.eval_shape(replace(self, count=1, capacity=1), params)
+        return self._laid_out(*kept_shapes(_lane_shapes, self.loop, shapes_of(params)))
+
+    def _laid_out(self, state: Any, outcome: Outcome) -> LaneState:
         integer = jax.ShapeDtypeStruct((), np.int32)
-
-        def repeated(tree: Any, *shape: int) -> Any:
-            return jax.tree.map(lambda x: jax.ShapeDtypeStruct(shape + x.shape, x.dtype), tree)
-
-        states, places = repeated((state, integer), *([self.count] if self.count > 1 else []))
-        return LaneState(states, places, integer, integer, repeated(outcome, self.capacity))  # type: ignore[arg-type]
+        states, places = repeated((state, integer), *self.shape)
+        return LaneState(states, places, integer, integer, repeated(outcome, self.capacity))
 
     def advance(
         self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
@@ -82,7 +98,7 @@ class Lanes:
             return apply_if(needed, restart, (state, blank), params, trial, starting)
 
         def refill_and_step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
-            lane_state = self.turn_over(carry[0], queue, size, refill)
+            lane_state = self.turn_over(carry[0], queue, size, self._each(refill))
             running = (lane_state.states.tally.status == RUNNING).sum()
             pause = running - max(1, self.count // _LANES_PER_REFILL)
             pause = jnp.where(lane_state.started < size, jnp.maximum(pause, 0), 0)
@@ -107,25 +123,26 @@ class Lanes:
         return jax.lax.while_loop(has_work, work, (lane_state, steps_left))[0]
 
     def turn_over(
-        self, lane_state: LaneState, queue: Trial, size: Array, one_lane: Callable
+        self, lane_state: LaneState, queue: Trial, size: Array, refill: Callable
     ) -> LaneState:
         """Record the trials that have ended, and give their lanes the next ones.
 
-        `one_lane(state, needed, trial, starting)` returns a lane's next state, and its outcome.
+        `refill(states, needed, trials, starting)` returns the lanes' next states and outcomes. Each
+        row of lanes may have a `started` and a `size` of its own.
         """
         status = lane_state.states.tally.status
         ended, free = status > RUNNING, status != RUNNING
-        places = lane_state.started + jnp.cumsum(free, dtype=jnp.int32).reshape(free.shape) - 1
+        ranks = jnp.cumsum(jnp.atleast_1d(free), -1, jnp.int32).reshape(free.shape)
+        places = lane_state.started + ranks - 1
         starting = free & (places < size)
         trials = jax.tree.map(lambda field: field.at[places].get(mode="clip"), queue)
-        states, outcomes = self._each(one_lane)(
-            lane_state.states, ended | starting, trials, starting
-        )
+        states, outcomes = refill(lane_state.states, ended | starting, trials, starting)
         slots = jnp.where(ended, lane_state.places, self.capacity)
+        begun = jnp.atleast_1d(starting).sum(-1, jnp.int32).reshape(lane_state.started.shape)
         return LaneState(
             states,
             jnp.where(starting, places, lane_state.places),
-            lane_state.started + starting.sum(dtype=jnp.int32),
+            lane_state.started + begun,
             lane_state.finished + ended.sum(dtype=jnp.int32),
             jax.tree.map(
                 lambda a, b: a.at[slots].set(b, mode="drop"), lane_state.outcomes, outcomes

@@ -1,36 +1,104 @@
-"""An accelerator's lanes, on one shared grid: every step is the same fixed program."""
+"""An accelerator's lanes for the grid: every step is the same fixed program."""
 
+import functools
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxqec._xla import choose
+from jaxqec._xla import choose, first_true, running_sum
 from jaxqec.engine._trials import Trial
-from jaxqec.engine.devices._lanes import Lanes, LaneState, with_status
-from jaxqec.engine.loops import CycleLoop, Loop
+from jaxqec.engine.devices._lanes import Lanes, LaneState, repeated, with_status
+from jaxqec.engine.loops import IDLE, CycleLoop
+
+# A grid takes the memory of five lanes. With more to share it, more wait for its longest trial.
+LANES_PER_GRID = 16
+_GRIDS_PER_DRAW = 64  # Each step draws one grid in this many, whether or not it is needed.
+
+
+class Grids(NamedTuple):
+    """For each row of lanes: its group's points, and the part of the queue that is left to it."""
+
+    points: Any
+    first: Array
+    end: Array
+
+
+def _with_points(state: Any, points: Any) -> Any:
+    return state._replace(belief=state.belief._replace(points=points))
 
 
 @dataclass(frozen=True)
 class Lockstep(Lanes):
-    """A lane whose trial has ended starts the next in the same pass that steps the others."""
+    """Each row of lanes holds one group's grid, and takes the next group when its trials are over.
+
+    A lane whose trial has ended starts the next in the same pass that steps the others. `started`
+    counts groups.
+    """
 
     loop: CycleLoop
+    width: int = LANES_PER_GRID
 
-    def loop_for(self, group_key: Array) -> Loop:
-        return self.loop.on_shared_grid(group_key)
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return max(self.count // self.width, 1), min(self.width, self.count)
+
+    def order(self, trials: Trial) -> np.ndarray:
+        return np.lexsort((-trials.threshold, *trials.group_key.T))
+
+    def _laid_out(self, state: Any, outcome: Any) -> LaneState:
+        lanes = super()._laid_out(_with_points(state, ()), outcome)
+        grids = Grids(state.belief.points, lanes.started, lanes.started)
+        return lanes._replace(grids=repeated(grids, self.shape[0]))
 
     def advance(
         self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
     ) -> LaneState:
-        loop = self.loop_for(queue.group_key[0])
+        loop, keys = self.loop, queue.group_key
+        is_first = jnp.append(True, (keys[1:] != keys[:-1]).any(1))
+        edges = jnp.nonzero(is_first, size=self.capacity + 1, fill_value=self.capacity)[0]
+        edges = jnp.minimum(edges, size).astype(jnp.int32)
 
-        def one_lane(state: Any, needed: Array, trial: Trial, starting: Array) -> tuple:
-            outcome = loop.outcome(params, state)
-            fresh = with_status(loop.start(params, trial, None), starting)
-            return loop.step(params, choose(needed, fresh, state)), outcome
+        def one_lane(points: Any, state: Any, needed: Array, trial: Trial, starting: Array) -> Any:
+            outcome = loop.outcome(params, _with_points(state, points))
+            fresh = with_status(loop.start_on(points, trial), starting)
+            state = choose(needed, _with_points(fresh, ()), state)
+            return _with_points(loop.step(params, _with_points(state, points)), ()), outcome
+
+        every_lane = jax.vmap(jax.vmap(one_lane, (None, 0, 0, 0, 0)))
 
         def step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
-            return self.turn_over(carry[0], queue, size, one_lane), carry[1] - 1
+            now = self._with_new_groups(carry[0], keys, edges)
+            points, first, end = now.grids
+            by_row = now._replace(started=first[:, None])
+            after = self.turn_over(
+                by_row, queue, end[:, None], functools.partial(every_lane, points)
+            )
+            grids = Grids(points, after.started[:, 0], end)
+            return after._replace(started=now.started, grids=grids), carry[1] - 1
 
         return self.until_done(step, lane_state, size, steps_left)
+
+    def _with_new_groups(self, now: LaneState, keys: Array, edges: Array) -> LaneState:
+        """Give the next groups, which lie between `edges`, to free rows from the first on."""
+        rows, grids = self.shape[0], now.grids
+        is_free = (grids.first == grids.end) & (now.states.tally.status == IDLE).all(1)
+        count = -(-rows // _GRIDS_PER_DRAW)
+        start = jnp.minimum(first_true(is_free), rows - count)
+        is_free, old = jax.tree.map(
+            lambda x: jax.lax.dynamic_slice_in_dim(x, start, count), (is_free, grids)
+        )
+        groups = now.started + running_sum(is_free.astype(jnp.int32)) - 1
+        first, end = (edges.at[x].get(mode="clip") for x in (groups, groups + 1))
+        takes = is_free & (first < end)
+        drawn = jax.vmap(self.loop.draw_points)(keys.at[first].get(mode="clip"))
+        new = jax.vmap(choose)(takes, Grids(drawn, first, end), old)
+        return now._replace(
+            started=now.started + takes.sum(dtype=jnp.int32),
+            grids=jax.tree.map(
+                lambda x, y: jax.lax.dynamic_update_slice_in_dim(x, y, start, 0), grids, new
+            ),
+        )

@@ -14,7 +14,7 @@ from jaxqec._support.precision import own_settings
 from jaxqec._xla import compile_tuned, shapes_of
 from jaxqec.engine._trials import Trial
 from jaxqec.engine.devices._lanes import Lanes, LaneState
-from jaxqec.engine.devices._lockstep import Lockstep
+from jaxqec.engine.devices._lockstep import LANES_PER_GRID, Lockstep
 from jaxqec.engine.devices._one_lane import OneLane
 from jaxqec.engine.devices._vector_lanes import VectorLanes
 from jaxqec.engine.loops import Outcome, Plan
@@ -68,17 +68,20 @@ def as_device_types(tree: Any) -> Any:
 
 def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None = None) -> Lanes:
     """Return the lanes for a kind of device. They never depend on the number of trials."""
-    kind: Callable[..., Lanes] = Lockstep if plan.lockstep else Lanes
+    kind: Callable[..., Lanes] = Lanes
     loop, most = plan.loop, plan.most_cpu_lanes
+    if plan.lockstep:
+        is_shared = getattr(loop, "shared_grid", False)
+        kind = functools.partial(Lockstep, width=_ACCELERATOR_LANES) if is_shared else Lockstep
     if count is None and platform == "cpu" and plan.in_vectors:
         return VectorLanes(loop, _VECTOR_LANES, _VECTOR_CAPACITY)
     if count is None and platform == "cpu" and plan.compact is not None:
         kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
     if count is None:
         with own_settings(plan.double):
-            states = kind(loop, 1, 1).state_shapes(as_device_types(plan.params)).states
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(states))
-        count = lane_count(size, platform, memory)
+            shapes = kind(loop, LANES_PER_GRID, 0).state_shapes(as_device_types(plan.params))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+        count = lane_count(size // LANES_PER_GRID, platform, memory)
         if platform == "cpu":
             count = min(count, most or count)
     return kind(loop, count, max(1024, 32 * count))
@@ -124,10 +127,7 @@ class Program:
 
         `spare` is the calling thread's. It keeps the lanes' memory from one run to the next.
         """
-        size = len(trials.threshold)
-        # One lane takes the trials of a grid together. Many take the longest first, so that
-        # they run out of work at about the same time.
-        order = np.argsort(trials.group_key[:, 0] if self.lanes.count == 1 else -trials.threshold)
+        size, order = len(trials.threshold), self.lanes.order(trials)
         padded = np.resize(order, self.lanes.capacity)
         with own_settings(self._double):
             queue = as_device_types(Trial(*(field[padded] for field in trials)))

@@ -23,7 +23,7 @@ from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Outcome, Tally
 from jaxqec.engine.loops._weights import WeightSampler, unpack
 from jaxqec.filters import AngleGrid, Estimate, Filter, GaussianFilter
-from jaxqec.filters.grid import EngineGrid, FixedShapeGrid, default_cells
+from jaxqec.filters.grid import EngineGrid, default_cells
 from jaxqec.geometry import pauli_shares
 from jaxqec.noise import Noise
 from jaxqec.steering import MostProbable, Oracle, Policy, for_code, oracle_frame
@@ -129,40 +129,33 @@ class CycleLoop:
         key = as_key(group_key)
         return self._each_filter((lambda _: function(key)) if self.shared_grid else function, key)
 
-    def on_shared_grid(self, group_key: Array) -> "CycleLoop":
-        """Return the loop whose lanes all read the points of this group, and hold none."""
-        grid = self.estimator
-        assert isinstance(grid, FixedShapeGrid)
-        grid = dataclasses.replace(grid, shared=grid.draw(as_key(group_key)))
-        return dataclasses.replace(self, estimator=grid)
-
     def start(self, params: CycleParams, trial: Trial, previous: Any) -> CycleState:
+        estimator, key = self.estimator, trial.group_key
+        if isinstance(estimator, Oracle):
+            return self._first_state(trial, ())
+        if not isinstance(estimator, EngineGrid):
+            return self._first_state(trial, self._each_start(estimator.init, key))
+        if previous is None:
+            return self.start_on(self.draw_points(key), trial)
+        is_new = (previous.group_key != key).any()
+        points = apply_if(is_new, lambda _, x: self.draw_points(x), previous.belief.points, key)
+        return self.start_on(points, trial)
+
+    def draw_points(self, group_key: Array) -> Any:
+        """Return a group's grid, or one for each qubit."""
+        assert isinstance(self.estimator, EngineGrid)
+        return self._each_start(self.estimator.draw, group_key)
+
+    def start_on(self, points: Any, trial: Trial) -> CycleState:
+        """Do `start` with the group's grid at hand."""
+        assert isinstance(self.estimator, EngineGrid)
+        start = self.estimator.start
+        return self._first_state(trial, (jax.vmap(start) if self.per_qubit else start)(points))
+
+    def _first_state(self, trial: Trial, belief: Any) -> CycleState:
         tally = Tally.start(trial.key, trial.threshold)
         truth = self.noise.init(tally.subkey(_tally.START), self.sampler.code.n)
-        estimator = self.estimator
-        if isinstance(estimator, Oracle):
-            belief = ()
-        elif isinstance(estimator, EngineGrid):
-            start = (
-                jax.vmap(estimator.start, axis_size=self.sampler.code.n)
-                if self.per_qubit
-                else estimator.start
-            )
-            belief = start(self._points(estimator, trial, previous))
-        else:
-            belief = self._each_start(estimator.init, trial.group_key)
         return CycleState(tally, truth, belief, trial.group_key)
-
-    def _points(self, grid: EngineGrid, trial: Trial, previous: Any) -> Any:
-        """Return the points of the trial's group, which the lane may hold already."""
-
-        def draw(_: object, group_key: Array) -> Any:
-            return self._each_start(grid.draw, group_key)
-
-        if previous is None:
-            return draw(None, trial.group_key)
-        is_new = (previous.group_key != trial.group_key).any()
-        return apply_if(is_new, draw, previous.belief.points, trial.group_key)
 
     def step(self, params: CycleParams, state: CycleState) -> CycleState:
         return self.watched_step(params, state)[0]

@@ -34,9 +34,9 @@ def with_fast_grids(problem: Problem, plan: Plan) -> Plan | None:
     catch_ups = _CATCH_UPS * (problem.code.n if loop.per_qubit else 1) if leads else errors
     scores = min(errors, catch_ups) * grid.points
     return plan._replace(
-        loop=replace(loop, estimator=FixedShapeGrid(grid.points)),
+        loop=replace(loop, estimator=FixedShapeGrid(grid.points, leads)),
         compact=replace(loop, estimator=(LazyBlochGrid if leads else EagerBlochGrid)(grid.points)),
-        lockstep=problem.shared_grid,
+        lockstep=True,
         seconds_per_trial=errors * SECONDS_PER_ERROR + scores * SECONDS_PER_SCORE,
     )
 

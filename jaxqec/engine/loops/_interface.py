@@ -45,7 +45,7 @@ class Plan(NamedTuple):
     compact: Loop | None = None  # With the same `params` and decisions, for one lane on a CPU.
     fused: bool = False  # Whether that can be compiled as one kernel.
     in_vectors: bool = False  # Whether many lanes of `loop` can be, having no branch.
-    lockstep: bool = False  # Whether `loop` reads a shared grid, in steps of fixed shape.
+    lockstep: bool = False  # Whether `loop` reads a grid, in steps of fixed shape.
 
 
 class Snapshot(NamedTuple):

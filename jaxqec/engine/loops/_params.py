@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqec._draws import as_key
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_shapes
 from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.engine.loops._tally import Timing, Wide
@@ -71,11 +72,15 @@ def without_rates(noise: Noise) -> Noise:
     return noise
 
 
+def _matrix_shape(noise: Noise, n: int) -> Any:
+    key = np.zeros(2, np.uint32)
+    return jax.eval_shape(lambda key: noise.matrix(noise.init(as_key(key), n)), key)
+
+
 def _qubits_are_alike(problem: Problem) -> bool:
     noise, n = problem.noise, problem.code.n
-    key = np.zeros(2, np.uint32)
     with own_settings(double=False):
-        shape = jax.eval_shape(lambda key: noise.matrix(noise.init(as_key(key), n)), key).shape
+        shape = kept_shapes(_matrix_shape, without_rates(noise), n).shape
     if shape not in ((3, 3), (n, 3, 3)):
         raise ValueError(f"the noise's matrix must have shape (3, 3) or ({n}, 3, 3), not {shape}")
     return shape == (3, 3) and np.ndim(noise.p) == 0

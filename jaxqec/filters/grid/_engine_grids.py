@@ -1,18 +1,29 @@
 """`BlochGrid` in the forms that the engine runs. They make its decisions, in fewer passes."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import largest, materialise, max_and_place, one_kernel, stored, total
+from jaxqec._draws import as_key
+from jaxqec._xla import (
+    materialise,
+    max_and_place,
+    one_kernel,
+    row_of,
+    running_sum,
+    total,
+    with_row,
+)
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import draw_paper_prior
 from jaxqec.filters.grid import _scores
-from jaxqec.filters.grid._lazy_grid import LazyGrid, draw_points, leading_point, start_grid, take
+from jaxqec.filters.grid._lazy_grid import LazyGrid, leading_point, start_grid, take
 from jaxqec.filters.grid._scores import Columns
+from jaxqec.filters.grid._shortlist import SPAN, padded
 from jaxqec.geometry import to_matrix
 
 
@@ -26,11 +37,11 @@ class EngineGrid(Filter):
     def init(self, key: Array) -> Any:
         return self.start(self.draw(key))
 
-    def draw(self, key: Array) -> Columns:
-        """Return the points of `BlochGrid(points).init(key)`."""
-        return draw_paper_prior(key, self.points)
+    def draw(self, key: Array) -> Any:
+        """Return the points of `BlochGrid(points).init(key)`, padded to whole spans."""
+        return draw_paper_prior(key, padded(self.points))
 
-    def start(self, points: Columns) -> Any:
+    def start(self, points: Any) -> Any:
         """Return the belief before any error. Its `points` are these."""
         raise NotImplementedError
 
@@ -38,9 +49,6 @@ class EngineGrid(Filter):
 @dataclass(frozen=True)
 class LazyBlochGrid(EngineGrid):
     """It knows only its most probable point, and the frame must be a function of that."""
-
-    def draw(self, key: Array) -> Columns:
-        return draw_points(key, self.points)
 
     def start(self, points: Columns) -> LazyGrid:
         return start_grid(points, self.points)
@@ -52,77 +60,130 @@ class LazyBlochGrid(EngineGrid):
         return Estimate(None, to_matrix(leading_point(belief)), None, None)
 
 
+class Spans(NamedTuple):
+    """A grid's points, a span to each row, with their mean and the key that draws them."""
+
+    columns: Columns
+    mean: Array
+    key: Array
+
+
 class EagerBelief(NamedTuple):
-    points: Columns
+    points: Any  # `Spans`, where the belief holds them.
     scores: Array
-    top: Array  # The largest score. The next pass takes it off, which saves a pass.
-    leader: Array  # −1 before the first error; then the index of that score, where it is kept.
+    top: Array  # A score near the largest. The weights are in units of its octave.
+    leader: Array  # −1 before the first error; then the index of the largest, where it is kept.
     log_scale: Array
+    masses: Any  # The sum of the weights in each span, where those are kept.
+    mean: Any
 
 
 @dataclass(frozen=True)
 class EagerBlochGrid(EngineGrid):
     """It weighs every point at every error, for the policies that need the mean or a draw."""
 
-    def start(self, points: Columns) -> EagerBelief:
-        zero = jnp.zeros(())
-        return EagerBelief(points, jnp.zeros(self.points), zero, jnp.int32(-1), zero)
+    def _equal_scores(self) -> Array:
+        return _scores.equal_scores(padded(self.points), self.points).reshape(-1, SPAN)
+
+    def draw(self, key: Array) -> Spans:
+        columns = tuple(x.reshape(-1, SPAN) for x in super().draw(key))
+        weights = _scores.to_weights(self._equal_scores()) / self.points
+        mean = jnp.stack([total(x * weights).sum() for x in columns])
+        return Spans(columns, mean, jax.random.key_data(key))
+
+    def start(self, points: Spans) -> EagerBelief:
+        zero, scores = jnp.zeros(()), self._equal_scores()
+        masses = total(_scores.to_weights(scores))
+        return EagerBelief(points, scores, zero, jnp.int32(-1), zero, masses, points.mean)
 
     def update(self, belief: EagerBelief, counts: Array, frame: Array, key: Array) -> EagerBelief:
-        errors = counts[0] + counts[1] + counts[2]
-        log = jnp.clip(_scores.to_logs(belief.top) / jnp.maximum(errors, 1), -16, 16)
-        scores, top, leader = self._weigh(belief, counts, frame, log)
-        leader = jnp.where(errors > 0, leader, belief.leader)
-        return EagerBelief(belief.points, scores, top, leader, belief.log_scale + errors * log)
+        return self._weigh(belief, counts, frame)._replace(points=belief.points)
 
     @one_kernel
-    def _weigh(self, belief: EagerBelief, counts: Array, frame: Array, log: Array) -> tuple:
-        slopes, logs = materialise(_cloud.frame_slopes(frame)), jnp.full(3, log)
-        scores = _scores.weigh(belief.scores, belief.points, slopes, counts, logs, few=True)
-        return scores, largest(scores), 0
+    def _weigh(self, belief: EagerBelief, counts: Array, frame: Array) -> EagerBelief:
+        slopes, ends = materialise((_cloud.frame_slopes(frame), running_sum(counts)))
+        points = belief.points.columns
+
+        def one_error(carry: tuple[Array, EagerBelief]) -> tuple[Array, EagerBelief]:
+            """Dividing by the error's chance keeps the total weight as it was."""
+            done, belief = carry
+            slope = materialise(slopes[(ends <= done).sum()])
+            chance = materialise(_cloud.floored_share(slope, belief.mean))
+            scale = materialise(1 / chance)
+
+            def one_span(span: Array, sums: tuple) -> tuple:
+                scores, masses, moments = sums
+                own = row_of(points, span)
+                factors = _cloud.floored_share(slope, own) * scale
+                new = materialise(_scores.times(row_of(scores, span), factors))
+                weights = materialise(_scores.to_weights(new))
+                moments = [a + total(weights * x) for a, x in zip(moments, own, strict=True)]
+                return *with_row((scores, masses), (new, total(weights)), span), moments
+
+            start = (belief.scores, belief.masses, [jnp.zeros(())] * 5)
+            spans = jnp.uint32(0), jnp.uint32(len(belief.masses))
+            scores, masses, moments = jax.lax.fori_loop(*spans, one_span, start)
+            return done + 1, belief._replace(
+                scores=scores,
+                leader=jnp.int32(0),
+                log_scale=belief.log_scale + jnp.log(chance),
+                masses=masses,
+                mean=jnp.stack(moments) / masses.sum(),
+            )
+
+        start = (jnp.zeros(()), belief._replace(points=()))
+        return jax.lax.while_loop(lambda x: x[0] < ends[2], one_error, start)[1]
 
     def estimate(self, belief: EagerBelief) -> Estimate:
-        weights, mass = self._weights(belief)
-        mean = _cloud.weighted_mean(self._points(belief), weights) / mass
         evidence = belief.log_scale + _scores.to_logs(jnp.floor(belief.top))
-        mean = to_matrix(jnp.where(belief.leader < 0, 0, mean))
-        return Estimate(mean, None, None, evidence + jnp.log(mass / self.points))
+        mean = to_matrix(jnp.where(belief.leader < 0, 0, belief.mean))
+        return Estimate(mean, None, None, evidence + jnp.log(belief.masses.sum() / self.points))
 
     def sample(self, belief: EagerBelief, key: Array, temperature: Array) -> Array:
-        weights, mass = self._weights(belief)
-        return _cloud.tempered_draw(self._points(belief), weights, key, temperature, mass)
+        def members(span: Array) -> Array:
+            scores = row_of(belief.scores, span)
+            return _scores.to_weights(scores - jnp.floor(belief.top))
 
-    def _points(self, belief: EagerBelief) -> Columns:
-        return belief.points
-
-    def _weights(self, belief: EagerBelief) -> tuple[Array, Array]:
-        weights = stored(_scores.to_weights(belief.scores - jnp.floor(belief.top)))
-        return weights, total(weights)
+        index = jnp.minimum(_cloud.draw_from_spans(belief.masses, members, key), self.points - 1)
+        # Drawn again, one point is no gather from all the grids.
+        point = jnp.concatenate(draw_paper_prior(as_key(belief.points.key), 1, index))
+        return to_matrix(belief.mean + temperature * (point - belief.mean))
 
 
 @dataclass(frozen=True)
 class FixedShapeGrid(EagerBlochGrid):
-    """For many lanes: whatever the errors, one pass updates the scores and one finds the leader.
+    """For many lanes: whatever the errors, one pass weighs the points, and one any sums.
 
     Attributes:
-        shared: Points that all lanes read, in place of those in each belief.
+        leads: Whether only the most probable point is needed.
     """
 
-    shared: Columns = field(default=(), compare=False)
+    leads: bool
 
-    def draw(self, key: Array) -> Columns:
-        return () if self.shared else super().draw(key)
+    def start(self, points: Spans) -> EagerBelief:
+        belief = super().start(points)
+        return belief._replace(masses=(), mean=()) if self.leads else belief
 
-    def _weigh(self, belief: EagerBelief, counts: Array, frame: Array, log: Array) -> tuple:
-        logs = _cloud.log_likelihood(self._points(belief), counts, frame) - counts.sum() * log
-        scores = materialise(_scores.times_exp(belief.scores, logs))
-        return scores, *max_and_place(scores)
-
-    def estimate(self, belief: EagerBelief) -> Estimate:
-        mode = _cloud.pick_points(self._points(belief), belief.leader)
-        return (
-            super().estimate(belief)._replace(mode=to_matrix(jnp.where(belief.leader < 0, 0, mode)))
+    def update(self, belief: EagerBelief, counts: Array, frame: Array, key: Array) -> EagerBelief:
+        errors = counts[0] + counts[1] + counts[2]
+        log = jnp.where(errors > 0, _scores.to_logs(belief.top), 0)  # It keeps the scores small.
+        points = belief.points.columns
+        logs = _cloud.log_likelihood(points, counts, frame) - log
+        scores = _scores.times_exp(belief.scores, logs)
+        top, leader = max_and_place(scores.ravel())
+        if not self.leads:
+            weights = _scores.to_weights(materialise(scores) - jnp.floor(top))
+            terms = (weights, *(weights * x for x in points))
+            masses, *moments = materialise([x.sum(1) for x in terms])
+            mean = jnp.stack([x.sum() for x in moments]) / masses.sum()
+            belief = belief._replace(masses=masses, mean=mean)
+        leader = jnp.where(errors > 0, leader, belief.leader)
+        return belief._replace(
+            scores=scores, top=top, leader=leader, log_scale=belief.log_scale + log
         )
 
-    def _points(self, belief: EagerBelief) -> Columns:
-        return self.shared or belief.points
+    def estimate(self, belief: EagerBelief) -> Estimate:
+        if not self.leads:
+            return super().estimate(belief)
+        mode = _cloud.pick_points(belief.points.columns, belief.leader)
+        return Estimate(None, to_matrix(jnp.where(belief.leader < 0, 0, mode)), None, None)

@@ -16,9 +16,8 @@ from jax import Array
 
 from jaxqec._xla import apply_if, arg_max, first_true, materialise, one_kernel, positive_log
 from jaxqec.filters._cloud import log_share
-from jaxqec.filters._prior import draw_paper_prior
-from jaxqec.filters.grid._scores import ABSENT, Columns, to_logs, weigh
-from jaxqec.filters.grid._shortlist import best_and_cut, padded, places, shortlist
+from jaxqec.filters.grid._scores import Columns, equal_scores, to_logs, weigh
+from jaxqec.filters.grid._shortlist import best_and_cut, places, shortlist
 
 LEDGER_FRAMES = 16
 STRIDE = 8  # Errors that one look ahead covers.
@@ -61,11 +60,6 @@ class Outlook(NamedTuple):
     advantage: Columns  # What each awake point gains on the leader, for one error of each type.
 
 
-def draw_points(key: Array, points: int) -> Columns:
-    """Return the points of `BlochGrid(points).init(key)`, padded to whole rows."""
-    return draw_paper_prior(key, padded(points))
-
-
 def _empty_ledger() -> Ledger:
     per_axis = jnp.zeros((LEDGER_FRAMES, 3))
     owners = jnp.full(LEDGER_FRAMES, _UNUSED, jnp.int32)
@@ -76,8 +70,9 @@ def start_grid(points: Columns, count: int) -> LazyGrid:
     """Return the belief before any error, led by I/3. The first error wakes the grid."""
     zeros = jnp.zeros(places(count))
     awake = Awake(jnp.full(len(zeros), -1, jnp.int32), (zeros,) * 5, zeros, jnp.int32(0))
-    scores = jnp.where(jnp.arange(len(points[0])) < count, 0.0, ABSENT).astype(zeros.dtype)
-    return LazyGrid(points, scores, jnp.ones(()), awake, _empty_ledger())
+    return LazyGrid(
+        points, equal_scores(len(points[0]), count), jnp.ones(()), awake, _empty_ledger()
+    )
 
 
 def leading_point(grid: LazyGrid) -> Array:

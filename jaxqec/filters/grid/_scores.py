@@ -38,6 +38,11 @@ def _format(values: Array) -> tuple[type, int, int]:
     )
 
 
+def equal_scores(length: int, count: int) -> Array:
+    """Return the scores of `count` weights of 1, and then of padding."""
+    return jnp.where(jnp.arange(length) < count, 0.0, ABSENT).astype(float)
+
+
 def times(scores: Array, factors: Array, octaves: Array | int = 0) -> Array:
     """Return the scores of the weights times normal, positive `factors`, and times 2^`octaves`."""
     integer, one, octave = _format(scores)
@@ -78,9 +83,7 @@ def to_weights(scores: Array) -> Array:
     return (scores - exponents) * power + power
 
 
-def weigh(
-    scores: Array, points: Columns, slopes: Array, counts: Array, logs: Array, *, few: bool = False
-) -> Array:
+def weigh(scores: Array, points: Columns, slopes: Array, counts: Array, logs: Array) -> Array:
     """Multiply each weight by Π (share / exp(log))^count, in as few passes as the counts need.
 
     Args:
@@ -89,7 +92,6 @@ def weigh(
         slopes: Of the axes on which errors fell, shape (terms, 5).
         counts: Whole numbers, one for each term.
         logs: One for each term, at most 16 in size. They keep the leading scores small.
-        few: Whether there is seldom more than one error, so that one kind of pass will do.
     """
 
     def multiply(scores: Array, factors: list[Array], log: Array) -> Array:
@@ -115,9 +117,8 @@ def weigh(
 
         return jax.lax.while_loop(lambda carry: (carry[1] >= fewest).any(), one_pass, carry)
 
-    if not few:
-        carry = one_term_a_pass(by_log, _FEWEST_FOR_LOG, (scores, counts))
-        scores, counts = one_term_a_pass(by_power, _FEWEST_FOR_POWER, carry)
+    carry = one_term_a_pass(by_log, _FEWEST_FOR_LOG, (scores, counts))
+    scores, counts = one_term_a_pass(by_power, _FEWEST_FOR_POWER, carry)
     ends = running_sum(counts.astype(jnp.int32))
 
     def by_factors(size: int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -131,6 +132,6 @@ def weigh(
         return jax.lax.while_loop(lambda carry: carry[1] + size <= ends[-1], one_pass, carry)
 
     carry = (scores, jnp.int32(0))
-    for size in range(1 if few else _MOST_FACTORS, 0, -1):
+    for size in range(_MOST_FACTORS, 0, -1):
         carry = by_factors(size, carry)
     return carry[0]

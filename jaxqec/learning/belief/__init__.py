@@ -1,12 +1,14 @@
 """The likelihood of detection events, the prior, and the fit."""
 
-from jaxqec.learning.belief._mechanism_belief import MechanismBelief
-from jaxqec.learning.belief._window_likelihood import Likelihood, pattern_scores
+from jaxqec.learning.belief._closed_form import ClosedForm, own_windows
+from jaxqec.learning.belief._common_rates import with_common_rates
+from jaxqec.learning.belief._counting import count_pairs, count_subsets
+from jaxqec.learning.belief._mechanism_belief import STEPS, MechanismBelief
+from jaxqec.learning.belief._window_likelihood import Likelihood, WindowLikelihood, pattern_scores
 from jaxqec.learning.belief._windows import (
     PATTERNS,
     SIZE,
     Windows,
     choose_windows,
-    count_subsets,
     windows_of,
 )

@@ -4,16 +4,20 @@ The windows overlap, so the likelihood's curvature alone would give wrong errors
 linear response is applied to draws from the prior and to draws of the shot noise.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from jaxqec._support.precision import own_settings
 from jaxqec.circuits import Device
+from jaxqec.learning.belief._evidence import Evidence
 from jaxqec.learning.belief._hierarchy import LEVELS, USUAL_WIDTHS, Hierarchy
 from jaxqec.learning.belief._mode import COLUMNS, Point, find_mode, random_signs
-from jaxqec.learning.belief._shot_noise import GROUPS, draw_departures
+from jaxqec.learning.belief._shot_noise import GROUPS
 from jaxqec.learning.belief._widths import WidthEvidence
-from jaxqec.learning.belief._window_likelihood import Likelihood, compile_together, scores
-from jaxqec.learning.belief._windows import Windows
+
+STEPS = 12  # Of about equal length, that a fit and its errors report.
 
 _MOST_REFITS, _SETTLED = 4, 2.0
 _FIRST_LARGE_LEVEL = LEVELS.index("qubit")  # The data fix the few effects before it anyway.
@@ -26,58 +30,57 @@ _TOLERANCE = 0.1
 class MechanismBelief:
     """The fit to one set of counts.
 
-    Args:
-        device: The mechanisms, with their starting attenuations.
-        windows: From `choose_windows`.
-        counts: For each of their subsets.
-        distrusted: Detectors to leave out.
-
     Attributes:
         attenuations: The estimates. They leave the starting values only on clear evidence.
         converged: Whether every search so far reached its goal.
     """
 
-    def __init__(
-        self, device: Device, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
-    ) -> None:
+    def __init__(self, device: Device, evidence: Evidence, report: Callable[[int], Any]) -> None:
         self._rng, self._widths = np.random.default_rng(0), USUAL_WIDTHS
         hierarchy = Hierarchy.of(device)
-        self._level, self._counts = hierarchy.level, counts.astype(float)
+        self._level, self._evidence, self._report = hierarchy.level, evidence, report
         with own_settings(double=True):
-            self._likelihood = Likelihood.of(windows, distrusted)
-            compile_together(self._likelihood, len(hierarchy.centre), COLUMNS)
             self._mode = self._fit(hierarchy, np.zeros_like(hierarchy.widths))
-            self._departures = draw_departures(
-                windows, device.model.flips, self._mode.attenuations, int(counts[0]), self._rng
-            )
+            report(1)
+            if evidence.draw_noise(self._mode.attenuations, self._rng):
+                self._mode = self._fit(hierarchy, self._mode.effects)
+            report(2)
             for done in range(_MOST_REFITS):
-                evidence = self._width_evidence()
-                likely = evidence.likely(self._rng)
+                seen = self._width_evidence()
+                likely = seen.likely(self._rng)
                 usual = np.maximum(self._widths, likely)[self._level, None]
                 stands_out = np.abs(self._effects) > _OUTLIER * usual
                 growth, self._widths = (likely / self._widths)[_FIRST_LARGE_LEVEL:].max(), likely
                 self._mode = self._refit(likely, stands_out)
+                report(2 * (done < 2))
                 if growth < _SETTLED and done:
                     break
-            proven = evidence.proven(self._rng)
+            proven = seen.proven(self._rng)
             proven[0] *= 1 if self._gain_of_device_effect() > _CLEAR_GAIN else _AS_IF_ABSENT
             self.attenuations = self._refit(proven, stands_out).attenuations
+            report(1)
 
-    def log_errors(self, attenuations: np.ndarray) -> np.ndarray:
-        """Return the r.m.s. error of the logs of any estimates, such as `attenuations`."""
-        squares, rng = np.log(attenuations / self._mode.attenuations) ** 2, np.random.default_rng(1)
+    def log_errors(self) -> np.ndarray:
+        """Return 32 draws of the error in each log attenuation, as columns."""
+        draws, rng = [], np.random.default_rng(1)
         with own_settings(double=True):
             for mix in np.hsplit(np.eye(GROUPS), GROUPS // COLUMNS):
                 right = self._shot_noise(mix) + random_signs(rng, (len(self._level), COLUMNS))
-                squares += np.sum(self._mode.hierarchy.spread(self._solve(right)) ** 2, 1) / GROUPS
-        return np.sqrt(squares)
+                draws.append(self._mode.hierarchy.spread(self._solve(right)))
+                self._report(1)
+        return np.hstack(draws)
+
+    @property
+    def mode(self) -> np.ndarray:
+        """The most probable attenuations, on which those draws centre."""
+        return self._mode.attenuations
 
     @property
     def _effects(self) -> np.ndarray:
         return self._mode.hierarchy.widths * self._mode.effects
 
     def _fit(self, hierarchy: Hierarchy, effects: np.ndarray) -> Point:
-        mode, self.converged = find_mode(self._likelihood, hierarchy, self._counts, effects)
+        mode, self.converged = find_mode(self._evidence, hierarchy, effects)
         if not np.isfinite(mode.attenuations).all():
             raise FloatingPointError("the fit of the error mechanisms is not finite")
         return mode
@@ -89,7 +92,7 @@ class MechanismBelief:
     def _gain_of_device_effect(self) -> float:
         """Return it in log probability: a normal law would overrate a handful of events."""
         others = self._mode.effects * (self._level > 0)[:, None]
-        without = Point(self._likelihood, self._mode.hierarchy, self._counts, others)
+        without = Point(self._evidence, self._mode.hierarchy, others)
         return self._mode.value - without.value
 
     def _solve(self, right: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
@@ -98,10 +101,7 @@ class MechanismBelief:
         return effects
 
     def _shot_noise(self, mix: np.ndarray) -> np.ndarray:
-        """Return the gradients for mixtures of the counts' departures from their mean."""
-        departures = (self._departures @ mix.astype(np.float32)).astype(float)
-        found = scores(self._likelihood, self._mode.slopes, departures)
-        return self._mode.hierarchy.gather(np.asarray(found))
+        return self._mode.hierarchy.gather(self._evidence.noise(self._mode.slopes, mix))
 
     def _width_evidence(self) -> WidthEvidence:
         """Measure how each level's true effects, and the shot noise, show in the fitted ones."""

@@ -1,17 +1,12 @@
 """The most probable effects, by Gauss–Newton steps. Call it with 64-bit types enabled."""
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
 
+from jaxqec.learning.belief._evidence import Evidence
 from jaxqec.learning.belief._hierarchy import Hierarchy
-from jaxqec.learning.belief._window_likelihood import (
-    Likelihood,
-    Slopes,
-    evaluate,
-    fisher_diagonal,
-    fisher_product,
-)
 
 COLUMNS = 8
 _MOST_STEPS, _MOST_HALVINGS, _MOST_ITERATIONS = 60, 20, 500
@@ -28,28 +23,20 @@ def random_signs(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray
 class Point:
     """Some effects, with the log posterior's value, gradient and curvature there."""
 
-    def __init__(
-        self, likelihood: Likelihood, hierarchy: Hierarchy, counts: np.ndarray, effects: np.ndarray
-    ) -> None:
-        self.likelihood, self.hierarchy, self.effects = likelihood, hierarchy, effects
+    def __init__(self, evidence: Evidence, hierarchy: Hierarchy, effects: np.ndarray) -> None:
+        self._evidence, self.hierarchy, self.effects = evidence, hierarchy, effects
         self.attenuations = np.exp(hierarchy.centre + hierarchy.spread(effects)[:, 0])
-        value, gradient, slopes = evaluate(likelihood, self.attenuations, counts)
-        self.value = float(value) - np.sum(effects**2) / 2
-        self.gradient = hierarchy.gather(np.asarray(gradient)[:, None]) - effects
-        self.slopes: Slopes = slopes
-        self._precondition: Callable[[np.ndarray], np.ndarray] | None = None
+        value, gradient, self.slopes = evidence.evaluate(self.attenuations)
+        self.value = value - np.sum(effects**2) / 2
+        self.gradient = hierarchy.gather(gradient[:, None]) - effects
 
     def _curvature(self, effects: np.ndarray) -> np.ndarray:
-        pushed = fisher_product(self.likelihood, self.slopes, self.hierarchy.spread(effects))
-        return effects + self.hierarchy.gather(np.asarray(pushed))
+        pushed = self._evidence.product(self.slopes, self.hierarchy.spread(effects))
+        return effects + self.hierarchy.gather(pushed)
 
-    def _preconditioner(self) -> Callable[[np.ndarray], np.ndarray]:
-        if self._precondition is None:
-            shape = (*self.slopes.information.shape, COLUMNS)
-            signs = random_signs(np.random.default_rng(0), shape)
-            diagonal = np.asarray(fisher_diagonal(self.likelihood, self.slopes, signs))
-            self._precondition = self.hierarchy.rough_inverse(diagonal)
-        return self._precondition
+    @functools.cached_property
+    def _precondition(self) -> Callable[[np.ndarray], np.ndarray]:
+        return self.hierarchy.rough_inverse(self._evidence.diagonal(self.slopes))
 
     def solve(
         self, right: np.ndarray, tolerance: float, start: np.ndarray | None = None
@@ -59,7 +46,7 @@ class Point:
         A column with a `start` gets its distance from there right too, even where that is small.
         Also returns whether every column converged.
         """
-        precondition = self._preconditioner()
+        precondition = self._precondition
         solution = np.zeros_like(right) if start is None else start.copy()
         residual = right.copy() if start is None else right - self._curvature(start)
         direction = precondition(residual)
@@ -82,18 +69,16 @@ def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->j", first, second)
 
 
-def find_mode(
-    likelihood: Likelihood, hierarchy: Hierarchy, counts: np.ndarray, effects: np.ndarray
-) -> tuple[Point, bool]:
+def find_mode(evidence: Evidence, hierarchy: Hierarchy, effects: np.ndarray) -> tuple[Point, bool]:
     """Climb from `effects`. Return the mode, and whether the climb converged."""
-    point = Point(likelihood, hierarchy, counts, effects)
+    point = Point(evidence, hierarchy, effects)
     for _ in range(_MOST_STEPS):
         step, _ = point.solve(point.gradient, _STEP_TOLERANCE)
         if np.vdot(step, point.gradient) / 2 < _GAIN_FOR_A_MECHANISM * len(point.attenuations):
-            return Point(likelihood, hierarchy, counts, point.effects + step), True
+            return Point(evidence, hierarchy, point.effects + step), True
         step *= min(1.0, _LONGEST_STEP / np.abs(hierarchy.spread(step)).max())
         for _ in range(_MOST_HALVINGS):
-            tried = Point(likelihood, hierarchy, counts, point.effects + step)
+            tried = Point(evidence, hierarchy, point.effects + step)
             if tried.value > point.value:
                 break
             step /= 2

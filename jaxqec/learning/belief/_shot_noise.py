@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.learning.belief._windows import Windows, count_subsets
+from jaxqec.learning.belief._counting import count_subsets
+from jaxqec.learning.belief._windows import Windows
 
 GROUPS = 32
 

@@ -16,6 +16,10 @@ from jax import Array
 
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
+from jaxqec._xla import kept_jit
+from jaxqec.circuits import Device
+from jaxqec.learning.belief._mode import COLUMNS, random_signs
+from jaxqec.learning.belief._shot_noise import draw_departures
 from jaxqec.learning.belief._windows import BITS, PATTERNS, Windows
 
 _SIZES, _COMMON = BITS.sum(1), BITS @ BITS.T
@@ -92,7 +96,7 @@ def _pattern_counts(likelihood: Likelihood, subset_counts: Array) -> Array:
     return _transform(_TO_EXACT_COUNTS, _by_window(likelihood, subset_counts))
 
 
-@jax.jit
+@kept_jit()
 def evaluate(
     likelihood: Likelihood, attenuations: Array, subset_counts: Array
 ) -> tuple[Array, Array, Slopes]:
@@ -142,21 +146,21 @@ def _pull_back(likelihood: Likelihood, slopes: Slopes, values: Array) -> Array:
     return transpose(values.astype(jnp.float32))[0]
 
 
-@jax.jit
+@kept_jit()
 def fisher_product(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:
     """Multiply each column of steps in the log attenuations by Fisher's information."""
     odds = _odds_change(likelihood, slopes, steps)
     return _pull_back(likelihood, slopes, slopes.information[..., None] * odds)
 
 
-@jax.jit
+@kept_jit()
 def fisher_diagonal(likelihood: Likelihood, slopes: Slopes, signs: Array) -> Array:
     """Estimate that matrix's diagonal, from columns of random signs for `slopes.information`."""
     pulled = _pull_back(likelihood, slopes, jnp.sqrt(slopes.information)[..., None] * signs)
     return jnp.mean(pulled**2, axis=1)
 
 
-@jax.jit
+@kept_jit()
 def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Array:
     """Return the gradient in the log attenuations for each column of counts."""
     quiet, fired = jnp.split(_pattern_counts(likelihood, subset_counts), 2)
@@ -164,22 +168,48 @@ def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Arra
     return _pull_back(likelihood, slopes, likelihood.weight * surprise)
 
 
-def compile_together(likelihood: Likelihood, mechanisms: int, columns: int) -> None:
-    """Compile this module's programs on every core, by running each on zeros."""
-    whole, subsets = likelihood.members.shape, len(likelihood.trusted)
-    half = (whole[0] // 2, whole[1])
-    single = [np.zeros(shape, np.float32) for shape in (mechanisms, whole, whole, half)]
+class WindowLikelihood:
+    """These counts of the windows' subsets, as `Evidence`. It compiles on every core."""
 
-    def run(program: Callable, *arguments: Any) -> None:
-        with own_settings(double=True):
-            program(likelihood, *arguments)
+    def __init__(
+        self, device: Device, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
+    ) -> None:
+        self._flips, self._windows, self._counts = device.model.flips, windows, counts.astype(float)
+        self._likelihood = likelihood = Likelihood.of(windows, distrusted)
+        mechanisms, whole = len(device.model.mechanisms), windows.members.shape
+        half = (whole[0] // 2, whole[1])
+        single = [np.zeros(shape, np.float32) for shape in (mechanisms, whole, whole, half)]
 
-    slopes = Slopes._make(jax.device_put([*single, np.zeros(half)]))
-    jobs = [
-        (evaluate, np.zeros(mechanisms), np.zeros(subsets)),
-        (fisher_product, slopes, np.zeros((mechanisms, 1))),
-        (fisher_product, slopes, np.zeros((mechanisms, columns))),
-        (fisher_diagonal, slopes, np.zeros((*half, columns), np.int8)),
-        (scores, slopes, np.zeros((subsets, columns))),
-    ]
-    side_by_side([functools.partial(run, *job) for job in jobs])
+        def run(program: Callable, *arguments: Any) -> None:
+            with own_settings(double=True):
+                program(likelihood, *arguments)
+
+        slopes = Slopes._make(jax.device_put([*single, np.zeros(half)]))
+        jobs = [
+            (evaluate, np.zeros(mechanisms), np.zeros(len(counts))),
+            (fisher_product, slopes, np.zeros((mechanisms, 1))),
+            (fisher_product, slopes, np.zeros((mechanisms, COLUMNS))),
+            (fisher_diagonal, slopes, np.zeros((*half, COLUMNS), np.int8)),
+            (scores, slopes, np.zeros((len(counts), COLUMNS))),
+        ]
+        side_by_side([functools.partial(run, *job) for job in jobs])
+
+    def evaluate(self, attenuations: np.ndarray) -> tuple[float, np.ndarray, Slopes]:
+        value, gradient, slopes = evaluate(self._likelihood, attenuations, self._counts)
+        return float(value), np.asarray(gradient), slopes
+
+    def product(self, slopes: Slopes, steps: np.ndarray) -> np.ndarray:
+        return np.asarray(fisher_product(self._likelihood, slopes, steps))
+
+    def diagonal(self, slopes: Slopes) -> np.ndarray:
+        signs = random_signs(np.random.default_rng(0), (*slopes.information.shape, COLUMNS))
+        return np.asarray(fisher_diagonal(self._likelihood, slopes, signs))
+
+    def draw_noise(self, attenuations: np.ndarray, rng: np.random.Generator) -> bool:
+        shots = int(self._counts[0])
+        self._departures = draw_departures(self._windows, self._flips, attenuations, shots, rng)
+        return False
+
+    def noise(self, slopes: Slopes, mix: np.ndarray) -> np.ndarray:
+        departures = (self._departures @ mix.astype(np.float32)).astype(float)
+        return np.asarray(scores(self._likelihood, slopes, departures))

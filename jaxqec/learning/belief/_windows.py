@@ -16,14 +16,13 @@ BITS = np.arange(PATTERNS)[:, None] >> np.arange(SIZE) & 1
 MAX_WINDOWS = 200_000
 
 _MOST_FOR_A_DETECTOR = 64
-_WORDS_IN_CACHE = 2**15
 
 
 class Windows(NamedTuple):
     """Subset 0 is empty. Subset 1 is any that reaches into a short window's padding."""
 
-    members: np.ndarray  # (PATTERNS, windows): the subset that each pattern's bits pick.
-    subsets: np.ndarray  # (subsets, SIZE): the detectors, then −1; in order of size.
+    members: np.ndarray  # (patterns, windows): the subset that each pattern's bits pick.
+    subsets: np.ndarray  # (subsets, width): the detectors, then −1; in order of size.
     firing: Any  # Sparse (subsets, mechanisms): whether the mechanism fires all of the subset.
     overlap: float  # The mean number of windows that hold a mechanism whole, and end with it.
 
@@ -79,13 +78,13 @@ def windows_of(windows: np.ndarray, by_detector: Any) -> Windows:
     """
     from scipy import sparse
 
-    detectors, mechanisms = by_detector.shape
-    members = np.ones((PATTERNS, len(windows)), np.int32)
-    members[0], members[1 << np.arange(SIZE)] = 0, np.where(windows < 0, 1, windows + 2).T
+    (detectors, mechanisms), width = by_detector.shape, windows.shape[1]
+    members = np.ones((2**width, len(windows)), np.int32)
+    members[0], members[1 << np.arange(width)] = 0, np.where(windows < 0, 1, windows + 2).T
     subsets = [np.full((2, 1), -1), np.arange(detectors)[:, None]]
     firing, start = [sparse.csr_array((2, mechanisms), dtype=bool), by_detector], 2
-    for size in range(2, SIZE + 1):
-        patterns = np.flatnonzero(BITS.sum(1) == size)
+    for size in range(2, width + 1):
+        patterns = np.flatnonzero(np.bitwise_count(np.arange(2**width)) == size)
         heads = members[patterns - 2 ** np.log2(patterns).astype(int)] - start
         tails = members[patterns & (patterns - 1)] - start
         real, smaller = (heads >= 0) & (tails >= 0), len(subsets[-1])
@@ -99,25 +98,5 @@ def windows_of(windows: np.ndarray, by_detector: Any) -> Windows:
         head, tail = np.divmod(keys, max(smaller, 1))
         subsets.append(np.hstack([subsets[-1][head], subsets[-1][tail, -1:]]))
         firing.append(firing[-1][head].multiply(firing[-1][tail]).tocsr())
-    padded = [np.pad(x, ((0, 0), (0, SIZE - x.shape[1])), constant_values=-1) for x in subsets]
+    padded = [np.pad(x, ((0, 0), (0, width - x.shape[1])), constant_values=-1) for x in subsets]
     return Windows(members, np.vstack(padded).astype(np.int32), sparse.vstack(firing, "coo"), 1.0)
-
-
-def count_subsets(subsets: np.ndarray, words: np.ndarray) -> np.ndarray:
-    """Return how often all the detectors of each subset fired, as (subsets, groups).
-
-    Args:
-        subsets: Any of `Windows.subsets`, in order. Those without detectors count zero.
-        words: (detectors, groups, words), with a bit for each of a group's shots.
-    """
-    counts = np.zeros((len(subsets), words.shape[1]), np.uint32)
-    ends = np.searchsorted((subsets >= 0).sum(1), np.arange(SIZE + 1), "right")
-    step = max(1, _WORDS_IN_CACHE // words[0].size)
-    for size in range(1, SIZE + 1):
-        for start in range(ends[size - 1], ends[size], step):
-            rows = slice(start, min(start + step, ends[size]))
-            together = words.take(subsets[rows, 0], 0)
-            for column in range(1, size):
-                together &= words.take(subsets[rows, column], 0)
-            counts[rows] = np.einsum("sgw->sg", np.bitwise_count(together), dtype=np.uint32)
-    return counts

@@ -1,0 +1,143 @@
+"""Programs and shapes, found in the cache by what they are made from, so that nothing is traced.
+
+A name holds every value that goes into a program, jaxqec's files, and the libraries' versions and
+settings. A user's own code may change unseen, so whatever holds some has no name.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jaxlib
+import numpy as np
+
+from jaxqec._support.precision import is_traced
+from jaxqec._xla._program_cache import ProgramCache, directory_in_use, installation
+
+T = TypeVar("T")
+
+
+class _NoName(Exception):
+    pass
+
+
+def _own(thing: Any) -> str:
+    """Return the name of a class or function of jaxqec's that closes over nothing."""
+    module, name = getattr(thing, "__module__", None) or "", getattr(thing, "__qualname__", "<")
+    if module.split(".")[0] != "jaxqec" or "<" in name:
+        raise _NoName
+    return f"{module}.{name}"
+
+
+def _parts(value: Any) -> Any:
+    """Return nested tuples whose text differs wherever the values do."""
+    kind = type(value)
+    if value is None or isinstance(value, int | float | str | np.dtype):
+        return value
+    if isinstance(value, bytes | np.ndarray | np.generic):
+        array = np.asarray(value)
+        return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return value.shape, value.dtype, value.weak_type, repr(value.sharding)
+    if kind in (tuple, list, dict):
+        return kind, *map(_parts, value.items() if kind is dict else value)
+    if inspect.ismethod(value):
+        return value.__name__, _parts(value.__self__)
+    if inspect.isfunction(value):
+        return _own(value)
+    name = _own(kind)
+    if dataclasses.is_dataclass(value):
+        return name, *(_parts(getattr(value, x.name)) for x in dataclasses.fields(value))
+    return name, _parts(tuple(value) if isinstance(value, tuple) else vars(value))
+
+
+def _name(ingredients: Any) -> str | None:
+    versions = [sys.version, *(x.__version__ for x in (jax, jaxlib, np)), installation()]
+    settings = [jax.config.values, *map(os.environ.get, ("XLA_FLAGS", "LIBTPU_INIT_ARGS"))]
+    devices = [(x.id, x.device_kind, x.client.platform_version) for x in jax.local_devices()]
+    try:
+        return repr((_parts(ingredients), versions, settings, devices))
+    except _NoName:
+        return None
+
+
+def _kept(ingredients: Any, make: Callable[[], T], pack: Callable, unpack: Callable) -> T:
+    directory = directory_in_use()
+    if directory is None or (name := _name(ingredients)) is None:
+        return make()
+    from jax._src.config import persistent_cache_min_compile_time_secs
+
+    cache = ProgramCache(directory)
+    # Only this user's jaxqec has written the entry, and its checksum holds.
+    if (entry := cache.get(name)) is not None:
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # If XLA refuses it, it is made anew.
+            return unpack(pickle.loads(entry))
+    with persistent_cache_min_compile_time_secs(np.inf):  # JAX need not keep it too.
+        made = make()
+    with contextlib.suppress(NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
+        cache.put(name, pickle.dumps(pack(made)))  # Not every program can be written down.
+    return made
+
+
+def kept_shapes(function: Callable, *arguments: Any) -> Any:
+    """Return what `function(*arguments)` does: shapes, which it finds by tracing."""
+
+    def plain(shapes: Any) -> Any:
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
+
+    return _kept((function, arguments), lambda: plain(function(*arguments)), plain, plain)
+
+
+def kept_program(ingredients: Any, shapes: Any, make: Callable[[], Any]) -> Any:
+    """Return the compiled program that `make` gives, for arguments of these shapes."""
+    from jax.experimental import serialize_executable
+
+    def load(entry: tuple[bytes, Any, Any]) -> Any:
+        if b"lapack_" in entry[0]:  # JAX finds these routines only as it lowers a call to one.
+            jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+        placed = (x.sharding.device_set for x in jax.tree.leaves(shapes) if x.sharding)
+        (device,) = next(placed, None) or jax.device_put(0).devices()
+        return serialize_executable.deserialize_and_load(*entry, device.client, [device])
+
+    return _kept((ingredients, shapes), make, serialize_executable.serialize, load)
+
+
+def kept_jit(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """Do `jax.jit` with these `static_argnames`, and keep the programs by name."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        jitted, signature = jax.jit(function, static_argnames=static), inspect.signature(function)
+
+        @functools.lru_cache(maxsize=32)
+        def program(fixed: tuple, tree: Any, leaves: tuple, _double: bool) -> Any:
+            def call(given: dict) -> T:
+                bound = inspect.BoundArguments(signature, given | dict(fixed))  # type: ignore[arg-type]
+                return function(*bound.args, **bound.kwargs)
+
+            shapes = jax.tree.unflatten(tree, leaves)
+            return kept_program(
+                (function, fixed), shapes, lambda: jax.jit(call).lower(shapes).compile()
+            )
+
+        @functools.wraps(function)
+        def wrapper(*args: Any, **kwargs: Any) -> T:
+            if directory_in_use() is None or is_traced(args, kwargs):
+                return jitted(*args, **kwargs)
+            given = dict(signature.bind(*args, **kwargs).arguments)
+            fixed = tuple((x, given.pop(x)) for x in static if x in given)
+            leaves, tree = jax.tree.flatten(given)
+            types = (jax.typeof(x) for x in leaves)
+            shapes = (jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
+            return program(fixed, tree, tuple(shapes), jax.config.values["jax_enable_x64"])(given)
+
+        return wrapper
+
+    return decorate

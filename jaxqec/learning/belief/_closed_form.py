@@ -1,0 +1,135 @@
+"""Each mechanism's attenuation in closed form, for models too dense for small windows.
+
+Let m(T) be the mean of (−1)^parity over a set T of detectors. The mechanisms that fire all of a set
+S have attenuations that sum to 2^(1−|S|) Σ (−1)^|T| log m(T), over the T in S. Taking away the
+larger mechanisms leaves each one's own: unbiased but noisy, and perhaps negative.
+"""
+
+import numpy as np
+
+from jaxqec.circuits import Device, attenuation
+from jaxqec.learning.belief._shot_noise import draw_departures
+from jaxqec.learning.belief._windows import Windows, windows_of
+
+MOST_DETECTORS = 10  # Of a mechanism that is measured by itself.
+MAX_PATTERNS = 2**27
+
+_CLEAR_MEAN = 3.0  # In standard errors. The log of a smaller m(T) is too far from linear.
+_HIGHEST_RATE = 0.45
+_FIRST_BACKGROUND, _LEAST_BACKGROUND = 2.0, 0.1  # Times a mechanism's attenuation.
+
+
+def own_windows(device: Device) -> Windows:
+    """Return a window for each mechanism, which holds just its detectors."""
+    mechanisms = device.model.mechanisms
+    width = min(max(map(len, mechanisms)), MOST_DETECTORS)
+    if len(mechanisms) << width > MAX_PATTERNS:
+        raise ValueError(
+            f"the model is too large: with up to {width} detectors each, the limit is "
+            f"{MAX_PATTERNS >> width:,} mechanisms, but it has {len(mechanisms):,}"
+        )
+    rows = np.array([(*[-1] * width, *x)[-width:] for x in mechanisms])
+    return windows_of(rows, device.model.flips.T.tocsr().astype(bool))
+
+
+def _over_subsets(table: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """Make row T the sum of (−2)^|U| times row U, over the U in T. So counts become parities."""
+    table = table.astype(float, order="C")
+    for bit in range(len(table).bit_length() - 1):
+        without, within = table.reshape(-1, 2, 2**bit * table.shape[1]).swapaxes(0, 1)
+        if transposed:
+            without += within
+        within *= -2
+        if not transposed:
+            within += without
+    return table
+
+
+class ClosedForm:
+    """The estimates as `Evidence`: each counts as its mechanism's firings over a background.
+
+    The background stands for chance coincidences, and is set by how simulated records scatter.
+    A mechanism that the record cannot show is left to the prior.
+
+    Attributes:
+        is_seen: For each mechanism, whether it has an estimate.
+    """
+
+    def __init__(
+        self, device: Device, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
+    ) -> None:
+        from scipy import sparse
+
+        self._device, self._windows, self._shots = device, windows, int(counts[0])
+        model, width = device.model, windows.subsets.shape[1]
+        sizes, shares = np.diff(model.flips.indptr), counts / self._shots
+        singles = attenuation(np.minimum(shares[2 : 2 + model.detectors], _HIGHEST_RATE))
+        is_sound = ~np.isin(np.arange(model.detectors), distrusted)
+        predicted = model.flips.T @ model.attenuations
+        scale = max(singles @ is_sound, 1 / self._shots) / (predicted @ is_sound)
+        guess, error = scale * model.attenuations, self._shots**-0.5
+        # Choosing by the record's own means would favour the mechanisms that happened not to fire.
+        is_clear = np.exp(-scale * model.flips @ predicted) > _CLEAR_MEAN * error
+        self.is_seen = is_clear & (sizes <= width) & (model.flips @ ~is_sound == 0)
+        sums, self._slopes = np.zeros(len(sizes)), []
+        for size in np.unique(sizes[self.is_seen]).tolist():
+            rows = np.flatnonzero(sizes == size)
+            members = windows.members[:: 2 ** (width - size), rows]
+            means = _over_subsets(shares[members])
+            self.is_seen[rows] &= means.min(0) > error
+            means[:, ~self.is_seen[rows]] = 1
+            signs = 2.0 ** (1 - size) * (-1.0) ** np.bitwise_count(np.arange(2**size))
+            sums[rows] = signs @ (np.log(means) + (means**-2 - 1) / (2 * self._shots))
+            slopes = _over_subsets(signs[:, None] / means, transposed=True) / self._shots
+            starts = np.arange(len(rows) + 1) << size
+            parts = (slopes.T.ravel().astype(np.float32), members.T.ravel(), starts)
+            self._slopes.append((rows, sparse.csr_array(parts, (len(rows), len(counts)))))
+        whole = 2**width - 2 ** (width - np.minimum(sizes, width))
+        larger = windows.firing.tocsr()[windows.members[whole, np.arange(len(sizes))]].astype(float)
+        self._levels = [
+            (rows, larger[rows])
+            for size in range(width, 0, -1)
+            if len(rows := np.flatnonzero(self.is_seen & (sizes == size)))
+        ]
+        self._estimates = self._own(sums, guess)
+        self._background = _FIRST_BACKGROUND * guess
+
+    def _own(self, sums: np.ndarray, unseen: np.ndarray) -> np.ndarray:
+        """Take from each sum the larger mechanisms in it, with these values for the unseen."""
+        own = (unseen.T * ~self.is_seen).T
+        for rows, larger in self._levels:
+            own[rows] = sums[rows] - larger @ own
+        return own
+
+    def log_likelihoods(self, attenuations: np.ndarray) -> np.ndarray:
+        """Return each mechanism's, by Poisson's law: in N shots it fires Na/2 times."""
+        found, expected = self._estimates + self._background, attenuations + self._background
+        return self.is_seen * self._shots / 2 * (found * np.log(expected) - expected)
+
+    def evaluate(self, attenuations: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        weights = self.is_seen * self._shots / 2 * attenuations / (attenuations + self._background)
+        gradient = weights * (self._estimates - attenuations)
+        slopes = np.stack([weights, weights * attenuations])
+        return self.log_likelihoods(attenuations).sum(), gradient, slopes
+
+    def product(self, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return slopes[1][:, None] * steps
+
+    def diagonal(self, slopes: np.ndarray) -> np.ndarray:
+        return slopes[1]
+
+    def draw_noise(self, attenuations: np.ndarray, rng: np.random.Generator) -> bool:
+        flips, families = self._device.model.flips, self._device.families
+        counts = draw_departures(self._windows, flips, attenuations, self._shots, rng)
+        sums = np.zeros((len(attenuations), counts.shape[1]))
+        for rows, slopes in self._slopes:
+            sums[rows] = slopes @ counts
+        self._departures = self._own(sums, attenuations[:, None] * rng.normal(size=sums.shape))
+        excess = np.mean(self._departures**2, 1) * self._shots / 2 - attenuations
+        seen = np.maximum(np.bincount(families, self.is_seen), 1)
+        pooled = (np.bincount(families, excess * self.is_seen) / seen)[families]
+        self._background = np.maximum(pooled, _LEAST_BACKGROUND * attenuations)
+        return True
+
+    def noise(self, slopes: np.ndarray, mix: np.ndarray) -> np.ndarray:
+        return slopes[0][:, None] * (self._departures @ mix)
