@@ -59,6 +59,13 @@ def to_unit(words: Array) -> Array:
     return jnp.minimum(unit, 1 - float(jnp.finfo(unit.dtype).epsneg))
 
 
+def unit_pairs(key: Array, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
+    """Return `to_unit` of `random_words`. As one complex array, the rounds are not run twice."""
+    words = _threefry(jax.random.key_data(key), counter, stream)
+    both = materialise(jax.lax.complex(*map(to_unit, words)))
+    return both.real, both.imag
+
+
 def _first(values: Array, shape: tuple[int, ...]) -> Array:
     return values if values.shape == shape else values[: math.prod(shape)].reshape(shape)
 

@@ -13,10 +13,13 @@ from ._compiling import shapes_of as shapes_of
 from ._compiling import stored as stored
 from ._kept import kept_jit as kept_jit
 from ._kept import kept_shapes as kept_shapes
+from ._kernels import Rows as Rows
 from ._kernels import arg_max as arg_max
+from ._kernels import entries as entries
 from ._kernels import first_true as first_true
 from ._kernels import for_each as for_each
 from ._kernels import histogram as histogram
+from ._kernels import in_loop as in_loop
 from ._kernels import larger as larger
 from ._kernels import largest as largest
 from ._kernels import max_and_place as max_and_place

@@ -1,8 +1,9 @@
 """Reductions and logarithms in the forms that XLA turns into vector instructions."""
 
+import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -106,6 +107,33 @@ def for_each(chosen: Array, visit: Callable[[Array, Any], Any], carry: Any) -> A
 def row_of(tree: Any, index: Array, axis: int = 0) -> Any:
     """Return one row of each array."""
     return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, axis, False), tree)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Rows(Sequence):
+    """One row of each array, read where it is used. A loop would copy a row that is taken first."""
+
+    arrays: Sequence[Array]
+    row: Array
+
+    def __len__(self) -> int:
+        return len(self.arrays)
+
+    def __getitem__(self, place: Any) -> Any:
+        return row_of(self.arrays[place], self.row)
+
+
+def in_loop(arrays: Sequence[Array], counter: Array) -> Sequence[Array]:
+    """Tie `Rows` to a loop's `counter`, which is never negative; else XLA copies them before it."""
+    return Rows(arrays.arrays, arrays.row + (counter < 0)) if isinstance(arrays, Rows) else arrays
+
+
+def entries(arrays: Sequence[Array], places: Array) -> tuple[Array, ...]:
+    """Return these entries of each array, which must have them."""
+    index = (arrays.row, places) if isinstance(arrays, Rows) else places
+    whole = arrays.arrays if isinstance(arrays, Rows) else arrays
+    return tuple(x.at[index].get(mode="promise_in_bounds") for x in whole)
 
 
 def with_row(tree: Any, row: Any, index: Array, axis: int = 0) -> Any:

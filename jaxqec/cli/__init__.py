@@ -49,6 +49,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ValueError, FloatingPointError, OSError, MemoryError) as error:
         print(f"jaxqec: error: {_explain(error)}", file=sys.stderr, flush=True)
         return _leave(2, argv)
+    if arguments.is_program:
+        gc.freeze()  # Else Python would scan every object as it exits.
     return 0
 
 

@@ -9,7 +9,7 @@ from jaxqec._draws import uniforms
 from jaxqec._xla import in_one_kernel, materialise, positive_log, running_sum, stored, total
 from jaxqec.geometry import BASIS, Components, share, share_slope, stack_rows, to_matrix
 
-_BLOCK, _BLOCKS_PER_SPAN = 64, 16
+BLOCK, _BLOCKS_PER_SPAN = 64, 16
 
 
 def smallest_share(dtype: jnp.dtype) -> float:
@@ -72,7 +72,7 @@ def matrix_covariance(covariance: Array) -> Array:
 
 def draw_index(weights: Array, key: Array) -> Array:
     """Draw an index by weight."""
-    count, span = len(weights), _BLOCK * min(_BLOCKS_PER_SPAN, -(-len(weights) // _BLOCK))
+    count, span = len(weights), BLOCK * min(_BLOCKS_PER_SPAN, -(-len(weights) // BLOCK))
     whole = (count - 1) // span * span
     spans = weights[:whole].reshape(-1, span)
     last = materialise(jnp.pad(weights[whole:], (0, whole + span - count)))
@@ -99,9 +99,9 @@ def draw_from_spans(masses: Array, members: Callable[[Array], Array], key: Array
 
     outer, inner = uniforms(key, (2,))
     span, through = pick(masses, outer)
-    blocks = materialise(members(span)).reshape(-1, _BLOCK)
+    blocks = materialise(members(span)).reshape(-1, BLOCK)
     block, _ = pick(blocks.sum(1), through)
-    return span * blocks.size + block * _BLOCK + pick(blocks[block], inner)[0]
+    return span * blocks.size + block * BLOCK + pick(blocks[block], inner)[0]
 
 
 def tempered_draw(points: Array, weights: Array, key: Array, temperature: Array) -> Array:

@@ -122,8 +122,9 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     # The survivors of a collapse say nothing about the spread; the whole cloud still does.
     covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
-    chosen = stored(systematic_resample(weights, subkey(key, 0), len(weights)))
-    parents = jnp.stack(stored([row.at[chosen].get(mode="clip") for row in points]))
+    chosen = systematic_resample(weights, subkey(key, 0), len(weights))
+    chosen = stored(chosen.astype(jnp.uint32))
+    parents = jnp.stack(stored([row.at[chosen].get(mode="promise_in_bounds") for row in points]))
 
     def scatter(parents: Array, root: Array, key: Array) -> Array:
         steps = dot(root.T[:, :, None], normals(subkey(key, 1), parents.shape)[:, None, :])

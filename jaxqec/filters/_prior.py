@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._draws import on_circle, random_words, to_unit
+from jaxqec._draws import on_circle, unit_pairs
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike
 from jaxqec._xla import materialise
@@ -20,8 +20,8 @@ PAPER_VARIANCE = 2 / 45
 def draw_paper_prior(key: Array, count: int, start: Array | int = 0) -> tuple[Array, ...]:
     """Return the five coordinates of `count` of the paper's random channels, from `start` on."""
     index = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(start, jnp.uint32)
-    left, right = random_words(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
-    first, second, split, *turns = map(to_unit, [*left, *right[:2]])
+    left, right = unit_pairs(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
+    first, second, split, *turns = *left, *right[:2]
     second = second * (1 - first)
     third = 1 - first - second
     quaternion = [

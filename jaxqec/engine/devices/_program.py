@@ -22,6 +22,7 @@ from jaxqec.engine.loops import Outcome, Plan
 _CPU_CACHE_BYTES = 2**18
 _CPU_LANES, _ACCELERATOR_LANES = 256, 4096
 _VECTOR_LANES, _VECTOR_CAPACITY = 32, 8192  # A smaller batch would end too soon to be worth a file.
+_LONG_TRIAL = 2e-3  # In seconds. Such trials come in small numbers, and leave wide lanes empty.
 _COPIES = 6  # Of a lane's state, that a step may hold at once.
 _SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
 
@@ -74,7 +75,8 @@ def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None =
         is_shared = getattr(loop, "shared_grid", False)
         kind = functools.partial(Lockstep, width=_ACCELERATOR_LANES) if is_shared else Lockstep
     if count is None and platform == "cpu" and plan.in_vectors:
-        return VectorLanes(loop, _VECTOR_LANES, _VECTOR_CAPACITY)
+        is_long = plan.seconds_per_trial > _LONG_TRIAL
+        return VectorLanes(loop, _VECTOR_LANES // (1 + is_long), _VECTOR_CAPACITY)
     if count is None and platform == "cpu" and plan.compact is not None:
         kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
     if count is None:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._draws import subkey
-from jaxqec._xla import for_each, materialise, row_of, with_row
+from jaxqec._xla import Rows, for_each, materialise, row_of, with_row
 from jaxqec.engine._problem import Problem
 from jaxqec.engine.loops import _tally
 from jaxqec.engine.loops._cycle import CycleLoop, CycleState, spend_soundly
@@ -20,7 +20,7 @@ from jaxqec.engine.loops._interface import Plan
 from jaxqec.engine.loops._params import CycleParams
 from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.filters import Filter
-from jaxqec.filters.grid import EngineGrid
+from jaxqec.filters.grid import EngineGrid, LazyBlochGrid
 from jaxqec.geometry import pauli_shares
 
 
@@ -68,13 +68,19 @@ class TouchedLoop(CycleLoop):
         return state._replace(tally=spent, truth=truth, belief=for_each(touched, learn, beliefs))
 
     def _of_qubit(self, beliefs: Any, qubit: Array) -> Any:
-        return row_of(beliefs, qubit)
+        belief = row_of(beliefs, qubit)
+        is_lazy = isinstance(self.estimator, LazyBlochGrid)
+        return belief._replace(points=Rows(beliefs.points, qubit)) if is_lazy else belief
 
     def _learn_at(self, beliefs: Any, qubit: Array, counts: Array, frame: Array, key: Array) -> Any:
-        belief = row_of(beliefs, qubit)
-        return jax.tree.map(
-            lambda rows, old, new: rows if new is old else with_row(rows, new, qubit),
-            beliefs,
-            belief,
-            self.estimator.update(belief, counts, frame, key),
-        )
+        belief = self._of_qubit(beliefs, qubit)
+        learned = self.estimator.update(belief, counts, frame, key)
+        if not isinstance(self.estimator, EngineGrid):
+            return jax.tree.map(
+                lambda rows, old, new: rows if new is old else with_row(rows, new, qubit),
+                beliefs,
+                belief,
+                learned,
+            )
+        rest = with_row(beliefs._replace(points=()), learned._replace(points=()), qubit)
+        return rest._replace(points=beliefs.points)

@@ -23,7 +23,7 @@ from jaxqec.filters._prior import draw_paper_prior
 from jaxqec.filters.grid import _scores
 from jaxqec.filters.grid._lazy_grid import LazyGrid, leading_point, start_grid, take
 from jaxqec.filters.grid._scores import Columns
-from jaxqec.filters.grid._shortlist import SPAN, padded
+from jaxqec.filters.grid._shortlist import padded
 from jaxqec.geometry import to_matrix
 
 
@@ -38,8 +38,8 @@ class EngineGrid(Filter):
         return self.start(self.draw(key))
 
     def draw(self, key: Array) -> Any:
-        """Return the points of `BlochGrid(points).init(key)`, padded to whole spans."""
-        return draw_paper_prior(key, padded(self.points))
+        """Return the points of `BlochGrid(points).init(key)`, with some padding."""
+        raise NotImplementedError
 
     def start(self, points: Any) -> Any:
         """Return the belief before any error. Its `points` are these."""
@@ -49,6 +49,9 @@ class EngineGrid(Filter):
 @dataclass(frozen=True)
 class LazyBlochGrid(EngineGrid):
     """It knows only its most probable point, and the frame must be a function of that."""
+
+    def draw(self, key: Array) -> Columns:
+        return draw_paper_prior(key, padded(self.points))
 
     def start(self, points: Columns) -> LazyGrid:
         return start_grid(points, self.points)
@@ -82,12 +85,16 @@ class EagerBelief(NamedTuple):
 class EagerBlochGrid(EngineGrid):
     """It weighs every point at every error, for the policies that need the mean or a draw."""
 
+    _longest_span = 2048  # With its points, a span stays in the cache while it is summed.
+
     def _equal_scores(self) -> Array:
-        return _scores.equal_scores(padded(self.points), self.points).reshape(-1, SPAN)
+        spans = -(-self.points // self._longest_span)
+        span = -(-self.points // (spans * _cloud.BLOCK)) * _cloud.BLOCK
+        return _scores.equal_scores(spans * span, self.points).reshape(spans, span)
 
     def draw(self, key: Array) -> Spans:
-        columns = tuple(x.reshape(-1, SPAN) for x in super().draw(key))
         weights = _scores.to_weights(self._equal_scores()) / self.points
+        columns = tuple(x.reshape(weights.shape) for x in draw_paper_prior(key, weights.size))
         mean = jnp.stack([total(x * weights).sum() for x in columns])
         return Spans(columns, mean, jax.random.key_data(key))
 
@@ -115,10 +122,10 @@ class EagerBlochGrid(EngineGrid):
                 scores, masses, moments = sums
                 own = row_of(points, span)
                 factors = _cloud.floored_share(slope, own) * scale
-                new = materialise(_scores.times(row_of(scores, span), factors))
-                weights = materialise(_scores.to_weights(new))
-                moments = [a + total(weights * x) for a, x in zip(moments, own, strict=True)]
-                return *with_row((scores, masses), (new, total(weights)), span), moments
+                scores = with_row(scores, _scores.times(row_of(scores, span), factors), span)
+                weights = materialise(_scores.to_weights(row_of(scores, span)))
+                moments = [a + (weights * x).sum() for a, x in zip(moments, own, strict=True)]
+                return scores, with_row(masses, weights.sum(), span), moments
 
             start = (belief.scores, belief.masses, [jnp.zeros(())] * 5)
             spans = jnp.uint32(0), jnp.uint32(len(belief.masses))
@@ -159,6 +166,8 @@ class FixedShapeGrid(EagerBlochGrid):
     """
 
     leads: bool
+
+    _longest_span = 512
 
     def start(self, points: Spans) -> EagerBelief:
         belief = super().start(points)

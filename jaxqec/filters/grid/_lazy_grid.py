@@ -14,7 +14,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import apply_if, arg_max, first_true, materialise, one_kernel, positive_log
+from jaxqec._xla import (
+    apply_if,
+    arg_max,
+    entries,
+    first_true,
+    materialise,
+    one_kernel,
+    positive_log,
+)
 from jaxqec.filters._cloud import log_share
 from jaxqec.filters.grid._scores import Columns, equal_scores, to_logs, weigh
 from jaxqec.filters.grid._shortlist import best_and_cut, places, shortlist
@@ -188,17 +196,15 @@ def _catch_up(
 
     def wake(_: object, scores: Array, points: Columns, best: Array, cut: Array) -> tuple:
         indices, complete = shortlist(scores, count, best, cut)
-        woken, *rest = (x.at[indices].get(mode="promise_in_bounds") for x in (scores, *points))
-        awake = Awake(
-            indices.astype(jnp.int32), tuple(rest), to_logs(materialise(woken)), jnp.int32(0)
-        )
+        woken = to_logs(materialise(entries([scores], indices)[0]))
+        awake = Awake(indices.astype(jnp.int32), entries(points, indices), woken, jnp.int32(0))
         return to_logs(jnp.where(complete, cut, scores[best])), awake
 
     def repeated(value: Array) -> Array:
         return jnp.full(places(count), materialise(value))
 
     lead = to_logs(scores[best])
-    leader = tuple(repeated(column[best]) for column in points)
+    leader = tuple(map(repeated, entries(points, best)))
     alone = Awake(repeated(best.astype(jnp.int32)), leader, repeated(lead), jnp.int32(0))
     is_useful = lead - to_logs(cut) > _LEAST_SLACK
     return scores, *apply_if(is_useful, wake, (lead, alone), scores, points, best, cut)

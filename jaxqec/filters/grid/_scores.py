@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import first_true, larger, materialise, positive_log, running_sum, stored
+from jaxqec._xla import first_true, in_loop, larger, materialise, positive_log, running_sum, stored
 from jaxqec.filters._cloud import floored_share, log_share
 
 ABSENT = -1e30  # The score of the padding that fills a grid's last row.
@@ -100,10 +100,11 @@ def weigh(scores: Array, points: Columns, slopes: Array, counts: Array, logs: Ar
         return times(scores, product, octaves - _HEADROOM)
 
     def by_log(scores: Array, slope: Array, count: Array, log: Array) -> tuple[Array, Array]:
-        return times_exp(scores, count * (log_share(slope, points) - log)), count
+        return times_exp(scores, count * (log_share(slope, in_loop(points, count)) - log)), count
 
     def by_power(scores: Array, slope: Array, count: Array, log: Array) -> tuple[Array, Array]:
-        power, share = jnp.minimum(count, _HIGHEST_POWER), floored_share(slope, points)
+        power = jnp.minimum(count, _HIGHEST_POWER)
+        share = floored_share(slope, in_loop(points, count))
         bits = materialise([(power.astype(jnp.int32) - 1) >> k & 1 == 1 for k in range(3)])
         squares = [jnp.where(bit, share ** (2**k), 1) for k, bit in enumerate(bits)]
         return multiply(scores, [share, *squares], power * log), power
@@ -126,7 +127,8 @@ def weigh(scores: Array, points: Columns, slopes: Array, counts: Array, logs: Ar
             scores, done = carry
             places = done + jnp.arange(size, dtype=jnp.int32)
             terms = materialise((ends[None, :] <= places[:, None]).sum(1))
-            shares = [floored_share(row, points) for row in materialise(slopes[terms])]
+            columns = tuple(in_loop(points, done))
+            shares = [floored_share(row, columns) for row in materialise(slopes[terms])]
             return multiply(scores, shares, logs[terms].sum()), done + size
 
         return jax.lax.while_loop(lambda carry: carry[1] + size <= ends[-1], one_pass, carry)

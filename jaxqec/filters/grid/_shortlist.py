@@ -13,14 +13,13 @@ from jaxqec.filters.grid._scores import ABSENT
 ROWS = 32  # So that one word holds a flag for each score of a column.
 
 _GROUP = 16  # Columns whose flags are packed again.
-SPAN = ROWS * _GROUP
 _FILL = 0.85  # Of the places, on average. The rest take the scatter about that.
 _HALVINGS = 7
 
 
 def padded(points: int) -> int:
     """Return the number of scores that fills whole rows."""
-    return points + -points % SPAN
+    return points + -points % (ROWS * _GROUP)
 
 
 def places(points: int) -> int:
