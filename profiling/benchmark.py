@@ -49,12 +49,13 @@ def _wait(flags, cache):
 def start_up(_):
     show("jaxqec --help", f"{min(cold('--help')[0] for _ in range(3)):.2f} s")
     examples = Path(__file__).parents[1] / "examples"
-    memories = ["--readout-error 0.005", f"{examples}/memory_x.stim {examples}/memory_z.stim"]
+    memories = ["--readout-error 0.005 --trials 12"]  # Enough for a process on each core.
+    memories += [f"{examples}/memory_x.stim {examples}/memory_z.stim --trials 4"]
     runs = ["", *(f"--estimator {x}" for x in ("gaussian", "smc", "static", "oracle"))]
     runs += ["--noise dephasing", "--estimator gaussian --drift 1e-4"]
     for command, other in [
         *((f"run {x}", "--p 0.02") for x in runs),
-        *((f"memory {x} --trials 1 --shots 400 --block 200", "") for x in memories),
+        *((f"memory {x}", "") for x in memories),
     ]:
         with tempfile.TemporaryDirectory() as cache:
             start, first = _start(), _wait(command, cache)

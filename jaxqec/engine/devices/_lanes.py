@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,6 @@ class Lanes:
     loop: Loop
     count: int
     capacity: int
-
-    effort: ClassVar[int] = 3  # The compiler's.
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -100,7 +100,7 @@ def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:
 def _compile(lanes: Lanes, device: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
     sharding = jax.sharding.make_single_device_sharding(device)
     shapes = argument_shapes(lanes, jax.tree.unflatten(tree, leaves), sharding)
-    options = {"effort": lanes.effort, "donate_argnums": 0}
+    options = {"effort": 2, "donate_argnums": 0}  # More effort runs no faster.
     return compile_tuned(lanes.advance, shapes, device.platform, **options), shapes[0]
 
 

@@ -18,8 +18,6 @@ from jaxqec.engine.loops import RUNNING
 class VectorLanes(Lanes):
     """Steps take all lanes at once. A lane whose trial has ended is refilled by itself."""
 
-    effort = 2  # More takes twice as long to compile, and runs no faster.
-
     @one_kernel
     def advance(
         self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
