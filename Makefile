@@ -4,6 +4,8 @@ VENV ?= .venv
 SIZE ?= reduced
 OUT ?= experiments/output
 BIN := $(VENV)/bin
+# Each core has a worker, so BLAS's own threads would only wait for each other.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
 
 .PHONY: demo test test-slow test-all lint docs paper bench
 
@@ -11,10 +13,10 @@ demo: $(VENV)/has-core
 	$(BIN)/jaxqec run
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist loadfile -m "not slow" $(TESTS)
+	$(PYTEST) --dist loadfile -m "not slow" $(TESTS)
 
 test-slow: $(VENV)/has-test
-	$(BIN)/pytest -q -n auto --dist worksteal -m slow $(TESTS)
+	$(PYTEST) --dist worksteal -m slow $(TESTS)
 
 test-all: test test-slow
 

@@ -49,7 +49,7 @@ def add_flags(add: Any) -> None:
     add("--points N", "grid points, angle cells or particles", type=count)
     add(
         "--shared-grid",
-        "use one grid for all trials, which suits a GPU or TPU",
+        "use one grid for all trials, which keeps a GPU or TPU busier",
         action="store_true",
         default=None,
     )

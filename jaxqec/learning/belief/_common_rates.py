@@ -11,7 +11,7 @@ from jaxqec.learning.belief._closed_form import ClosedForm
 
 _STEP, _BLUR, _MOST_STEPS = 0.025, 0.04, 400  # The first two in the log of a rate.
 _FEWEST_FAMILIES, _MOST_FITTED, _ROUNDS = 100, 5000, 200
-_CAUTION = 1.15  # On the errors, as the law is fitted to the same families.
+_CAUTION = 1.05  # On the errors, as the law is fitted to the same families.
 
 
 def with_common_rates(
