@@ -1,6 +1,7 @@
 """An accelerator's lanes for the grid: every step is the same fixed program."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -29,6 +30,13 @@ class Grids(NamedTuple):
 
 def _with_points(state: Any, points: Any) -> Any:
     return state._replace(belief=state.belief._replace(points=points))
+
+
+def _on_only_row(function: Callable) -> Callable:
+    """Do `vmap` without an axis of one inside, which would split a GPU's pass in two."""
+    return lambda *rows: jax.tree.map(
+        lambda x: x[None], function(*jax.tree.map(lambda x: x[0], rows))
+    )
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,8 @@ class Lockstep(Lanes):
             state = choose(needed, _with_points(fresh, ()), state)
             return _with_points(loop.step(params, _with_points(state, points)), ()), outcome
 
-        every_lane = jax.vmap(jax.vmap(one_lane, (None, 0, 0, 0, 0)))
+        each_row = jax.vmap if self.shape[0] > 1 else _on_only_row
+        every_lane = each_row(jax.vmap(one_lane, (None, 0, 0, 0, 0)))
 
         def step(carry: tuple[LaneState, Array]) -> tuple[LaneState, Array]:
             now = self._with_new_groups(carry[0], keys, edges)
