@@ -11,7 +11,7 @@ from jaxqec.learning.belief._closed_form import ClosedForm
 
 _STEP, _BLUR, _MOST_STEPS = 0.025, 0.04, 400  # The first two in the log of a rate.
 _FEWEST_FAMILIES, _MOST_FITTED, _ROUNDS = 100, 5000, 200
-_CAUTION = 1.05  # On the errors, as the law is fitted to the same families.
+_CAUTION = 2.0  # Over the root of their number: the law is fitted to the same families.
 
 
 def with_common_rates(
@@ -40,7 +40,8 @@ def with_common_rates(
         table = np.stack([some @ evidence.log_likelihoods(shape * np.exp(x)) for x in grid], 1)
         chances = _posteriors(table, grid)
         found = chances @ grid
-        spread = _CAUTION**2 * ((chances * (grid - found[:, None]) ** 2).sum(1) + _STEP**2 / 12)
+        spread = (chances * (grid - found[:, None]) ** 2).sum(1) + _STEP**2 / 12
+        spread *= (1 + _CAUTION / len(rows) ** 0.5) ** 2
         if some.sum(1) @ (spread - variances[rows]) < 0:
             logs[rows], variances[rows] = found, spread
     return shape * np.exp(logs)[families], variances[families] + own
