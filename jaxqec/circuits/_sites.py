@@ -1,6 +1,5 @@
 """Which operations of a circuit each mechanism comes from."""
 
-import dataclasses
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
@@ -62,7 +61,7 @@ def traced(
     columns = {label: column for column, label in enumerate(dict.fromkeys(labels.values()))}
 
     def tagged(step: Step) -> list[Step]:
-        return [dataclasses.replace(step, tag=str(columns[labels[step]]) if step in labels else "")]
+        return [step.tagged(str(columns[labels[step]]) if step in labels else "")]
 
     lines = str(rewritten(steps, tagged).detector_error_model(**LENIENT).flattened())
     found = [

@@ -10,7 +10,6 @@ from jaxqec.geometry._coordinates import (
     rotate_coordinates,
     share,
     share_slope,
-    to_coordinates,
     to_matrix,
 )
 from jaxqec.geometry._frames import eigenframe, lapack_eigenframe, pauli_shares, rates_in_frames

@@ -50,11 +50,6 @@ def entry_coordinates(xx: Array, yy: Array, zz: Array, xy: Array, xz: Array, yz:
     return [_HALF * (xx - yy), _SIXTH * (2 * zz - xx - yy), off * xy, off * xz, off * yz]
 
 
-def to_coordinates(matrix: Array) -> Array:
-    """Return coordinates, shape (5, ...), from matrices, shape (..., 3, 3)."""
-    return jnp.stack(entry_coordinates(*(matrix[..., i, j] for i, j in _PAIRS)))
-
-
 def rotate_coordinates(x: Components, rows: Sequence[Sequence[Array]]) -> Array:
     """Return the coordinates of Qᵀ A Q, from Q's entries, with no small axis for XLA to loop on."""
     columns = list(zip(*rows, strict=True))

@@ -1,6 +1,5 @@
 """A strength for each operation of a circuit, fitted to its learned mechanisms."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -79,7 +78,7 @@ def _as_a_user_writes_it(step: Step) -> Step:
     """The uniform prior's tags would pass for a user's kinds. Only idle noise needs one."""
     if step.acts or step.name == "MPAD":
         return step
-    return dataclasses.replace(step, tag="idle" * (step.tag in IDLE_TAGS))
+    return step.tagged("idle" * (step.tag in IDLE_TAGS))
 
 
 def _users_names(circuit: Any, steps: Any, operations: dict) -> dict[Operation, Operation]:
