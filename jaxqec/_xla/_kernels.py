@@ -149,14 +149,15 @@ def arg_max(values: Array) -> Array:
 
 
 def max_and_place(values: Array) -> tuple[Array, Array]:
-    """Return the largest value and its first index, in the one reduction that suits a GPU."""
+    """Return the largest value and its first flat index, in the one reduction that suits a GPU."""
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         first = (a[0] > b[0]) | ((a[0] == b[0]) & (a[1] < b[1]))
         return jnp.where(first, a[0], b[0]), jnp.where(first, a[1], b[1])
 
     start = (jnp.array(-jnp.inf, values.dtype), jnp.int32(0))
-    return jax.lax.reduce((values, jnp.arange(len(values), dtype=jnp.int32)), start, better, (0,))
+    places = jnp.arange(values.size, dtype=jnp.int32).reshape(values.shape)
+    return jax.lax.reduce((values, places), start, better, range(values.ndim))
 
 
 def histogram(values: Array, size: int) -> Array:

@@ -1,15 +1,17 @@
 """Runs simulated devices on every core.
 
-Stim and the decoders hold Python's lock, so each core gets a process, with filters of its own.
+Stim and the decoders hold Python's lock, so each core gets a process, with filters of its own. On a
+CPU this process is one of them, and begins while the others are starting.
 """
 
 import dataclasses
 import math
 import pickle
+import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
@@ -71,7 +73,7 @@ def _batch_in_worker(job: bytes, lanes: int, seed: int, span: range) -> Batch:
 
 
 class MemoryRunner:
-    """A problem, compiled here or in a process for each core. Call `close` when done."""
+    """A problem, compiled in a process for each core. Call `close` when done."""
 
     def __init__(self, problem: MemoryProblem, trials: int) -> None:
         self._problem = problem
@@ -79,44 +81,56 @@ class MemoryRunner:
         self._job = pickled_for_workers(problem, "this simulation") if is_long else None
         self.workers = min(cores(), trials) if self._job else 1
         self._lanes = memory_lanes(problem, trials, self.workers)
-        self._pools = [
-            Workers(1, "simulated devices", ON_ONE_CORE) for _ in range(self.workers) if self._job
+        # An accelerator rounds differently, so it does not share devices with processes.
+        takes_part = not self._job or jax.default_backend() == "cpu"
+        self._here = [ThreadPoolExecutor(1)] * takes_part
+        self._others = [
+            Workers(1, "simulated devices", ON_ONE_CORE) for _ in range(self.workers - takes_part)
         ]
+        self._is_closed = threading.Event()
 
     def prepare(self) -> None:
-        """Compile."""
-        if not self._pools:
+        """Compile, until one process is ready."""
+        arguments = self._job, self._lanes, directory_in_use()
+        warming = [pool.submit(_warm_up_worker, *arguments) for pool in self._others]
+        if self._here:
             warm_up_memory(self._problem, self._lanes)
-        for future in [
-            pool.submit(_warm_up_worker, self._job, self._lanes, directory_in_use())
-            for pool in self._pools
-        ]:
-            future.result()
+        else:
+            wait(warming, return_when=FIRST_COMPLETED)
 
     def close(self) -> None:
         """Stop the processes."""
-        for pool in self._pools:
+        self._is_closed.set()
+        for pool in self._others:
             pool.close()
+        for thread in self._here:
+            thread.shutdown(wait=False)
 
     def run(
         self, seed: int, spans: Sequence[range], report: Callable[[float], None]
     ) -> Iterator[Batch]:
         """Yield each batch as it finishes."""
         problem, lanes = self._problem, self._lanes
+
+        def after_block(shots: int) -> None:
+            if self._is_closed.is_set():
+                raise CancelledError
+            report(shots / problem.shots)
+
+        def begin(pool: Any, span: range) -> Future:
+            if pool in self._here:
+                return pool.submit(memory_batch, problem, lanes, seed, span, after_block)
+            return pool.submit(_batch_in_worker, self._job, lanes, seed, span)
+
         waiting = deque(x[i : i + lanes] for x in spans for i in range(0, len(x), lanes))
-        while waiting and not self._pools:
-            span = waiting.popleft()
-            yield memory_batch(problem, lanes, seed, span, lambda x: report(x / problem.shots))
-        free, last = list(self._pools), time.perf_counter()
-        busy: dict[Any, Any] = {}
+        free: list[Any] = [*self._others, *self._here]
+        busy, last = {}, time.perf_counter()
         while waiting or busy:
             while waiting and free:
                 pool = free.pop()
-                busy[pool.submit(_batch_in_worker, self._job, lanes, seed, waiting.popleft())] = (
-                    pool
-                )
+                busy[begin(pool, waiting.popleft())] = pool
             for future in wait(busy, 0.2, FIRST_COMPLETED).done:
                 free.append(busy.pop(future))
                 batch, before, last = future.result(), last, time.perf_counter()
-                report(len(batch.span))
+                report(len(batch.span) * (free[-1] in self._others))
                 yield batch._replace(seconds=last - before)

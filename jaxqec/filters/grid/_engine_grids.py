@@ -179,7 +179,7 @@ class FixedShapeGrid(EagerBlochGrid):
         points = belief.points.columns
         logs = _cloud.log_likelihood(points, counts, frame) - log
         scores = _scores.times_exp(belief.scores, logs)
-        top, leader = max_and_place(scores.ravel())
+        top, leader = max_and_place(scores)
         if not self.leads:
             weights = _scores.to_weights(materialise(scores) - jnp.floor(top))
             terms = (weights, *(weights * x for x in points))
