@@ -22,7 +22,15 @@ from jaxqec.circuits._mechanisms import Half, components, halves, model_halves
 from jaxqec.circuits._memory import MAX_MEMORY_DETECTORS, Memory, checked_rounds
 from jaxqec.circuits._noisy import Mechanism, Noisy, Parts, is_independent
 from jaxqec.circuits._sites import traced
-from jaxqec.circuits._steps import Step, circuit_text, each_step, rewritten, steps_of
+from jaxqec.circuits._steps import (
+    Place,
+    Step,
+    circuit_text,
+    each_step,
+    rewritten,
+    steps_of,
+    with_inserted,
+)
 from jaxqec.circuits._turning import (
     PROBE,
     Turnable,
@@ -32,3 +40,4 @@ from jaxqec.circuits._turning import (
     turnables,
 )
 from jaxqec.circuits._uniform import IDLE_TAGS
+from jaxqec.circuits._waits import pauli_rates

@@ -113,8 +113,8 @@ class ModelLearner:
     def circuit(self) -> "stim.Circuit":
         """Return the prior's circuit with a fitted strength for each operation, over all rounds.
 
-        Operations that the events cannot tell apart keep the prior's proportions. Warns if the
-        model does not fit.
+        Idle noise gets one for each of X, Y and Z, if the events show a bias. Operations that they
+        cannot tell apart keep the prior's proportions. Warns if the model does not fit.
         """
         return self._fitted_circuit()[0]
 

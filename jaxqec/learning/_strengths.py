@@ -1,6 +1,7 @@
 """A strength for each operation of a circuit, fitted to its learned mechanisms."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,14 +9,17 @@ from jaxqec.circuits import (
     IDLE_TAGS,
     Device,
     Operation,
+    Place,
     Step,
     each_step,
     layers_of,
     one_each,
     operations_of,
+    pauli_rates,
     rewritten,
     steps_of,
     traced,
+    with_inserted,
 )
 
 _WIDTHS = (3.0, 1.0, 0.7)  # Of the logs of the device's factor, a kind's, and an operation's own.
@@ -24,14 +28,64 @@ _MISFIT = 4.0  # The mean squared miss, in errors.
 # For edges and for larger mechanisms. Leakage and crosstalk inflate those, and the gates with them.
 _FINEST_IN_A_MISFIT = (0.03, 1.0)
 _MOST_EXAMPLES = 3
+_WORTH_AXES = 0.5  # Of the squared misses that one strength for each wait leaves.
+
+
+class _Strengths(NamedTuple):
+    factors: dict[Operation, float]
+    groups: np.ndarray  # Operations that the events cannot tell apart share one.
+    is_seen: np.ndarray
+    misses: np.ndarray  # Of each mechanism's log.
+    misfit: float
 
 
 def fitted_circuit(
     device: Device, attenuations: np.ndarray, log_errors: np.ndarray
 ) -> tuple[Any, list[str]]:
     """Return the device's circuit with the strengths that best give these mechanisms, and notes."""
-    steps, model, notes = steps_of(device.circuit), device.model, []
+    steps = steps_of(device.circuit)
     operations = operations_of(layers_of(steps))
+    whole = best = _strengths(device, steps, operations, attenuations, log_errors)
+    # Idle noise is often biased. It gets a strength for each axis where the events call for that.
+    axes = {x: _axes(x) for x, own in operations.items() if _is_idle_channel(x, own)}
+    of_axes = operations | {
+        y: Operation(f"{operations[x].kind} {y.name}", x.qubits) for x in axes for y in axes[x]
+    }
+    if axes and whole.misfit > 1:
+        split = with_inserted(steps, {Place(x, True): [y] for x, y in axes.items()}, axes)
+        labels = {x: own for x, own in of_axes.items() if x not in axes}
+        by_axis = _strengths(device, split, labels, attenuations, log_errors)
+        best = by_axis if by_axis.misfit < _WORTH_AXES * whole.misfit else whole
+
+    def scaled(step: Step) -> Step:
+        return step.scaled(best.factors[of_axes[step]])
+
+    def fitted(step: Step) -> list[Step]:
+        if step not in operations:
+            return [step]
+        is_split = best is not whole and step in axes
+        step = _joined(step, [*map(scaled, axes[step])]) if is_split else scaled(step)
+        return [_as_a_user_writes_it(step) if device.was_noiseless else step]
+
+    circuit = rewritten(steps, fitted)
+    notes = _tie_notes(whole, _users_names(circuit, steps, operations))
+    if best.misfit > _MISFIT:
+        notes.append(
+            "one strength for each operation misses the learned mechanisms by "
+            f"{np.median(abs(best.misses)):.0%} in the median, which is past their errors; for a "
+            "decoder, the learned model is better"
+        )
+    return circuit, notes
+
+
+def _strengths(
+    device: Device,
+    steps: Any,
+    operations: Mapping[Step, Operation],
+    attenuations: np.ndarray,
+    log_errors: np.ndarray,
+) -> _Strengths:
+    model = device.model
     names, parts = traced(steps, operations, len(model.index), lambda x: model.index.get(x[0]))
     rows = np.flatnonzero(~model.is_gauge & (parts.sum(1) > 0))
     parts = parts[rows]
@@ -39,39 +93,46 @@ def fitted_circuit(
     kinds = np.unique([x.kind for x in names], return_inverse=True)[1]
     errors = np.hypot(log_errors[rows], _FINEST)
     logs, misses = _log_factors(parts, groups, kinds, np.log(attenuations[rows]), errors)
-    misfits = np.mean((misses / errors) ** 2) > _MISFIT
-    if misfits and model.is_graph:
+    misfit = np.mean((misses / errors) ** 2)
+    if misfit > _MISFIT and model.is_graph:
         is_edge = model.flips.sum(1)[rows] <= 2
         errors = np.hypot(log_errors[rows], np.where(is_edge, *_FINEST_IN_A_MISFIT))
         logs, misses = _log_factors(parts, groups, kinds, np.log(attenuations[rows]), errors)
     factors = dict(zip(names, np.exp(logs).tolist(), strict=True))
+    return _Strengths(factors, groups, parts.sum(0) > 0, misses, misfit)
 
-    def fitted(step: Step) -> list[Step]:
-        if step not in operations:
-            return [step]
-        step = step.scaled(factors[operations[step]])
-        return [_as_a_user_writes_it(step) if device.was_noiseless else step]
 
-    circuit = rewritten(steps, fitted)
-    if (is_tied := (np.bincount(groups) > 1)[groups] | (parts.sum(0) == 0)).any():
-        shown = _users_names(circuit, steps, operations)
-        ties: dict[int, set[str]] = {}
-        for name, group in zip(names, groups.tolist(), strict=True):
-            ties.setdefault(group, set()).add(str(shown[name]))
-        examples = [" and ".join(sorted(x)) for x in ties.values() if len(x) > 1][:_MOST_EXAMPLES]
-        notes.append(
-            f"the events cannot tell {is_tied.sum():,} of the circuit's operations from others, or "
-            "do not see them, so those keep the prior's proportions"
-            + f", such as {'; '.join(examples)}"
-            * bool(examples)
-        )
-    if misfits:
-        notes.append(
-            "one strength for each operation misses the learned mechanisms by "
-            f"{np.median(abs(misses)):.0%} in the median, which is past their errors; for a "
-            "decoder, the learned model is better"
-        )
-    return circuit, notes
+def _is_idle_channel(step: Step, operation: Operation) -> bool:
+    return operation.kind in IDLE_TAGS and step.name in ("DEPOLARIZE1", "PAULI_CHANNEL_1")
+
+
+def _axes(channel: Step) -> list[Step]:
+    rates = zip("XYZ", pauli_rates(channel).tolist(), strict=True)
+    return [Step(f"{axis}_ERROR", channel.targets, (rate,)) for axis, rate in rates]
+
+
+def _joined(channel: Step, axes: list[Step]) -> Step:
+    """Return independent X, Y and Z errors as one channel. Any two of them make the third."""
+    own = np.array([x.arguments[0] for x in axes])
+    second, third = np.roll(own, 1), np.roll(own, 2)
+    rates = own * (1 - second) * (1 - third) + (1 - own) * second * third
+    return Step("PAULI_CHANNEL_1", channel.targets, tuple(rates.tolist()), channel.tag)
+
+
+def _tie_notes(strengths: _Strengths, shown: dict[Operation, Operation]) -> list[str]:
+    groups = strengths.groups
+    if not (is_tied := (np.bincount(groups) > 1)[groups] | ~strengths.is_seen).any():
+        return []
+    ties: dict[int, set[str]] = {}
+    for name, group in zip(strengths.factors, groups.tolist(), strict=True):
+        ties.setdefault(group, set()).add(str(shown[name]))
+    examples = [" and ".join(sorted(x)) for x in ties.values() if len(x) > 1][:_MOST_EXAMPLES]
+    return [
+        f"the events cannot tell {is_tied.sum():,} of the circuit's operations from others, or "
+        "do not see them, so those keep the prior's proportions"
+        + f", such as {'; '.join(examples)}"
+        * bool(examples)
+    ]
 
 
 def _as_a_user_writes_it(step: Step) -> Step:

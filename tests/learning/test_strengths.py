@@ -3,8 +3,9 @@ import json
 import pytest
 import stim
 from devices import generated, learned, sample
+from gate_level import with_gates
 
-from jaxqec.analysis import circuit_p_fail
+from jaxqec.analysis import circuit_p_fail, design_circuits
 
 
 def with_a_bad_gate(circuit, pair, p):
@@ -25,6 +26,18 @@ def test_a_learned_circuit_has_the_device_s_rate_and_blames_its_bad_gate():
     assert next(x.name for x in ours.budget if x.by == "operation") == "two-qubit 26 27"
 
 
+@pytest.mark.slow
+def test_circuits_learned_from_ideal_ones_have_the_idle_bias_and_gain_what_the_device_would():
+    devices = [with_gates(x, (3e-4, 3e-4, 0.02), (2e-3, 2e-4, 5e-3, 1e-3), 3) for x in "xz"]
+    circuits = [learned(sample(x, 50_000)[0], x.without_noise()).circuit() for x in devices]
+    ours, true = (
+        design_circuits(x, turn_error=2e-4, target_error=0.03) for x in (circuits, devices)
+    )
+    assert true.gain > 1.4 and ours.gain == pytest.approx(true.gain, rel=0.15)
+    assert ours.unrotated.p_fail == pytest.approx(true.unrotated.p_fail, rel=0.15)
+    circuits[0].detector_error_model()  # It needs no approximation.
+
+
 def test_the_command_writes_the_user_s_circuit_with_new_strengths(cli, tmp_path):
     prior, events, out = (tmp_path / x for x in ("prior.stim", "events.b8", "learned.stim"))
     generated(p=0.002).to_file(prior)
@@ -35,6 +48,7 @@ def test_the_command_writes_the_user_s_circuit_with_new_strengths(cli, tmp_path)
     assert circuit.without_noise() == generated().without_noise() and "REPEAT" in str(circuit)
     assert sample(circuit, 20_000)[0].mean() == pytest.approx(data.mean(), rel=0.03)
     assert any("prior's proportions" in x for x in row["notes"])
+    assert "PAULI_CHANNEL_1" not in str(circuit)
     generated().detector_error_model().to_file(model := tmp_path / "prior.dem")
     status, _, err = cli("learn", events, "--dem", model, "--out", out)
     assert status == 2 and "circuit" in err
