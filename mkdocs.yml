@@ -12,12 +12,13 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  features: [navigation.sections, navigation.footer, content.code.copy, toc.integrate]
+extra_css: [site.css]
 
 markdown_extensions:
   - tables
   - toc: { permalink: true, toc_depth: 3 }
-  - pymdownx.highlight
+  - pymdownx.highlight: { pygments_lang_class: true }
   - pymdownx.superfences
   - pymdownx.arithmatex: { generic: true }
 
@@ -42,27 +43,33 @@ plugins:
 nav:
   - Start: index.md
   - Tutorials:
+      - tutorials/device.md
       - tutorials/first-run.md
-      - tutorials/beat-xzzx.md
-      - tutorials/better-decoder.md
-  - Guides:
-      - estimators.md
-      - codes-and-data.md
-      - failures.md
-      - turning.md
-      - memory.md
-      - learning.md
-      - records.md
+  - Questions:
+      - adapting.md
       - closed-loop.md
-      - choosing.md
+      - turning.md
+      - learning.md
+      - failures.md
+      - data.md
+      - codes.md
+      - tracking.md
       - analysis.md
       - campaigns.md
-  - Background:
-      - model.md
+      - comparison.md
+  - Methods:
+      - methods/model.md
+      - methods/filters.md
+      - methods/design.md
+      - methods/learning.md
+      - methods/splitting.md
+      - methods/speed.md
+  - Evidence:
       - paper.md
       - performance.md
-      - architecture.md
   - Reference:
       - reference/commands.md
       - reference/python.md
+      - reference/formats.md
       - interface.md
+      - architecture.md

@@ -1,11 +1,12 @@
 """Write the reference pages, from the docstrings and the parser. A test keeps them up to date."""
 
 import argparse
+import importlib
 import inspect
 from pathlib import Path
 
 import jaxqec as jq
-from jaxqec.cli._commands import parser
+from jaxqec.cli._commands import module_of, parser
 
 NOTICE = "<!-- Written by docs/write_reference.py. -->"
 TOPICS = {
@@ -20,8 +21,8 @@ TOPICS = {
 
 def _flag(action):
     values = action.metavar or action.dest.upper()
-    if action.choices:
-        values = "{" + ",".join(action.choices) + "}"
+    if action.choices and not action.metavar:
+        values = "{" + ", ".join(action.choices) + "}"
     values = " ".join(values) if isinstance(values, tuple) else values + "…" * (action.nargs == "+")
     return " ".join([*action.option_strings, values * (action.nargs != 0)]).strip()
 
@@ -30,13 +31,21 @@ def commands():
     top = parser()
     (choices,) = (x.choices for x in top._actions if isinstance(x, argparse._SubParsersAction))
     lines = [NOTICE, "", "# Commands", ""]
-    lines += ["`--help` prints the same. [The interface](../interface.md) has the JSON keys."]
+    lines += [
+        "`--help` prints the same. The examples' files are in the clone's `examples/`. In JSON,",
+        "`_se` marks a standard error, and null what is unknown.",
+    ]
     for name, command in choices.items():
         lines += ["", f"## {name}", "", command.description, ""]
-        lines += ["```console", command.example, "```", "", "| Argument | Meaning |", "|---|---|"]
-        for action in command._actions[1:]:
+        for example, outcome in command.examples.items():
+            lines += ["```console", example, "```", "", outcome, ""]
+        lines += ["| Argument | Meaning |", "|---|---|"]
+        for action in (x for group in command._action_groups for x in group._group_actions):
+            if action.dest == "help":
+                continue
             meaning = action.help.replace("[[n,k,d]]", "`[[n,k,d]]`")
-            lines.append(f"| `{_flag(action).replace(',', ', ')}` | {meaning} |")
+            lines.append(f"| `{_flag(action)}` | {meaning} |")
+        lines += ["", f"**JSON keys.** {module_of(name).JSON_KEYS.strip()}"]
     return "\n".join(lines) + "\n"
 
 
@@ -62,7 +71,17 @@ def python():
     return "\n".join(lines) + "\n"
 
 
-PAGES = {Path(__file__).parent / "reference" / f"{x.__name__}.md": x for x in (commands, python)}
+def formats():
+    lines = [NOTICE, "", "# Stored formats", "", "Each opens in every later release."]
+    for module in ("campaign._store", "tracking._saved", "memory._saved"):
+        title, text = inspect.getdoc(importlib.import_module(f"jaxqec.{module}")).split("\n", 1)
+        lines += ["", f"## {title.removesuffix('.')}", text]
+    return "\n".join(lines) + "\n"
+
+
+PAGES = {
+    Path(__file__).parent / "reference" / f"{x.__name__}.md": x for x in (commands, python, formats)
+}
 
 if __name__ == "__main__":
     for path, text in PAGES.items():

@@ -6,7 +6,11 @@ from pathlib import Path
 import numpy as np
 import stim
 
+import jaxqec as jq
+
 HERE = Path(__file__).parent
+sys.path.append(str(HERE.parent / "experiments"))
+from gate_level import with_gates  # noqa: E402
 
 
 def chip():
@@ -19,33 +23,41 @@ def chip():
 
 
 def device():
-    """A d = 3 surface code with one noisy qubit, and one check that is often misread."""
-    noise = {"after_clifford_depolarization": 0.003, "before_measure_flip_probability": 0.004}
-    circuit = stim.Circuit.generated("surface_code:rotated_memory_z", distance=3, rounds=5, **noise)
-    faults = "DEPOLARIZE1(0.04) 10\nX_ERROR(0.06) 14\nMR"
-    faulty = stim.Circuit(str(circuit).replace("MR", faults))
-    circuit.without_noise().to_file(HERE / "circuit.stim")
-    sampler = faulty.compile_detector_sampler(seed=0)
-    sampler.sample_write(
-        30_000,
-        filepath=HERE / "events.b8",
-        format="b8",
-        obs_out_filepath=HERE / "flips.b8",
-        obs_out_format="b8",
-    )
+    """A d = 3 surface code in both bases, whose waiting qubits dephase, with one poor gate."""
+    for seed, basis in enumerate("xz"):
+        circuit = with_gates(basis, (3e-4, 3e-4, 0.02), (2e-3, 2e-4, 5e-3, 1e-3), 3, rounds=5)
+        lines = [
+            f"{x}\nDEPOLARIZE2(0.04) 11 10" if "DEPOLARIZE2" in x and " 11 10 " in x else x
+            for x in str(circuit).split("\n")
+        ]
+        circuit.without_noise().to_file(HERE / f"ideal_{basis}.stim")
+        stim.Circuit("\n".join(lines)).compile_detector_sampler(seed=seed).sample_write(
+            20_000,
+            filepath=HERE / f"events_{basis}.b8",
+            format="b8",
+            obs_out_filepath=HERE / f"flips_{basis}.b8",
+            obs_out_format="b8",
+        )
 
 
 def memories():
     """A d = 5 surface code in both bases, with good gates, whose waiting qubits dephase."""
-    sys.path.append(str(HERE.parent / "experiments"))
-    from gate_level import with_gates
-
     for basis in "xz":
         circuit = with_gates(basis, (1e-4, 1e-4, 9.8e-3), (1e-3, 1e-4, 5e-3, 1e-3))
         circuit.to_file(HERE / f"memory_{basis}.stim")
+
+
+def syndromes():
+    """Cycles of the Steane code, with perfect checks and errors that are mostly Z."""
+    code = jq.Code.parse("steane-7")
+    errors = np.random.default_rng(0).choice(4, (10_000, code.n), p=[0.002, 0.001, 0.007, 0.99])
+    x, z = errors < 2, (errors == 1) | (errors == 2)
+    bits = np.hstack([z @ code.hx.T, x @ code.hz.T]) % 2 == 1
+    np.packbits(bits, axis=1, bitorder="little").tofile(HERE / "syndromes.b8")
 
 
 if __name__ == "__main__":
     chip()
     device()
     memories()
+    syndromes()

@@ -1,5 +1,6 @@
 import gc
 import os
+import re
 import signal
 
 import hypothesis
@@ -43,6 +44,8 @@ def cli(capsys):
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
-        return status, *capsys.readouterr()
+        output, errors = capsys.readouterr()
+        # How often a command says that it is still working depends on the machine.
+        return status, output, re.sub(r"(?m)^[\w ]+: \d+ s so far\n", "", errors)
 
     return run

@@ -1,6 +1,11 @@
+import json
+import math
+import os
 import re
 import shutil
+import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import pytest
@@ -8,40 +13,79 @@ import pytest
 ROOT = Path(__file__).parents[1]
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+ESTIMATE = re.compile(r"^  ([a-zA-Z][a-zA-Z_, ]*?) +([\d.,e-]+) ± ([\d.,e-]+)", re.MULTILINE)
 
 
-def is_followed_whole(page):
-    return page.name == "README.md" or page.parent.name == "tutorials"
+def blocks(page, *languages):
+    return [x for x in BLOCK.findall(page.read_text("utf-8")) if x[0] in languages]
 
 
 def labels(output):
-    """Return how the lines begin. Their figures vary with Stim's version and the processor."""
-    return {line.split()[0] for line in output.splitlines()} - {"Note:"}
+    """Return how the lines begin, if that is with a word."""
+    return set(re.findall(r"^ *([a-zA-Z]\S*)", output, re.MULTILINE)) - {"Note:"}
+
+
+def estimates(output):
+    found = ESTIMATE.findall(output)
+    return {name: [float(x.replace(",", "")) for x in numbers] for name, *numbers in found}
+
+
+def check_output(shown, printed, is_whole_run):
+    """The figures vary with Stim's version and the processor, but only by their errors."""
+    assert labels(shown) <= labels(printed) if "…" in shown else labels(shown) == labels(printed)
+    if is_whole_run:
+        assert "…" in (first := shown.splitlines()[0]) or first == printed.splitlines()[0]
+        for name, (value, se) in estimates(shown).items():
+            ours, our_se = estimates(printed)[name]
+            assert abs(ours - value) <= 5 * math.hypot(se, our_se), name
+
+
+def run(line, cli, *more):
+    program, *arguments = line.split()
+    if program != "jaxqec":
+        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        return subprocess.check_output([shutil.which(program, path=path), *arguments], text=True)
+    status, output, errors = cli(*arguments, *more)
+    assert status == 0, errors
+    return output
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [x for x in PAGES if is_followed_whole(x) or "```python" in x.read_text("utf-8")],
+    [x for x in PAGES if blocks(x, "python", "console") and x.parent.name != "reference"],
     ids=lambda x: x.name,
 )
-def test_examples_run_and_their_assertions_hold(page, tmp_path, monkeypatch, cli):
+def test_examples_run_and_give_what_is_shown(page, tmp_path, monkeypatch, cli):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    text, names, printed = page.read_text("utf-8"), {"__name__": __name__}, ""
-    for language, block in BLOCK.findall(text):
+    names, printed, fewer = {"__name__": __name__}, "", []
+    for language, block in blocks(page, "python", "console", "text"):
         if language == "python":
-            exec(block, names)
-        elif language == "console" and is_followed_whole(page):
-            runs = [cli(*line.split()[1:]) for line in block.splitlines()]
-            assert not any(status for status, *_ in runs), runs
-            printed = "".join(output for _, output, _ in runs)
-        elif language == "text" and is_followed_whole(page):
-            assert printed.splitlines()[0] == block.splitlines()[0]
-            assert labels(printed) == labels(block)
+            with warnings.catch_warnings(action="error", category=UserWarning):
+                exec(block, names)
+        elif language == "console":
+            fewer = ["--trials", 2, "--shots", 3200] * ("--shots 51200" in block)
+            printed = "".join(run(line, cli, *fewer) for line in block.splitlines())
+        else:
+            check_output(block, printed, not fewer)
     if page.parent.name == "tutorials":
-        pictures = re.findall(r"!\[.*\]\((.*)\)", text)
+        pictures = re.findall(r"!\[.*\]\((.*)\)", page.read_text("utf-8"))
         assert pictures and all(Path(x).stat().st_size > 10_000 for x in pictures)
+
+
+@pytest.mark.slow
+def test_each_example_of_the_help_runs_and_gives_only_the_listed_keys(tmp_path, monkeypatch, cli):
+    from jaxqec.cli._commands import PURPOSES, module_of
+
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
+    for name in PURPOSES:
+        listed = set(re.findall(r"`(\w+)`", module_of({"report": "run"}.get(name, name)).JSON_KEYS))
+        fewer = ["--trials", 2, "--shots", 3200] * (name == "memory")
+        for example in module_of(name).EXAMPLES:
+            lines = run(f"jaxqec {name} {example} --json", cli, *fewer).splitlines()
+            keys = {x for line in lines for x in json.loads(line)} - listed
+            assert lines and {re.sub("_(se|interval)$", "", x) for x in keys} <= listed
 
 
 def test_the_reference_is_up_to_date():
@@ -51,28 +95,23 @@ def test_the_reference_is_up_to_date():
         assert path.read_text("utf-8") == text(), "run python docs/write_reference.py"
 
 
-def test_each_command_s_help_starts_with_an_example(cli):
+def test_each_help_starts_with_its_purpose_and_an_example(cli):
     from jaxqec.cli._commands import PURPOSES, parser
 
     for command in [(), *zip(PURPOSES)]:
-        label, program, *arguments = cli(*command, "--help")[1].splitlines()[0].split()
-        assert (label, program) == ("example:", "jaxqec")
-        assert parser().parse_args(arguments).command == (*command, "run")[0]
+        purpose, label, _, example, *_ = cli(*command, "--help")[1].splitlines()
+        assert purpose.endswith(".") and label == "For example:"
+        assert parser().parse_args(example.split()[1:]).command == (*command, "run")[0]
 
 
-def test_links_lead_somewhere_and_commands_parse():
-    from jaxqec.cli._commands import parser
-
-    for page in PAGES:
-        text = page.read_text("utf-8")
-        for target in re.findall(r"\]\((?!http)([^)#]+)", text):
-            assert (page.parent / target).exists(), (page.name, target)
-        for command in re.findall(
-            r"^jaxqec ((?:run|report|design|pfail|track|code|learn|memory|choose)\b[^#\n]*)",
-            text,
-            re.M,
-        ):
-            assert parser().parse_args(command.split()).command
+def test_links_lead_somewhere_and_every_figure_is_used():
+    targets = {
+        (page.parent / target).resolve()
+        for page in PAGES
+        for target in re.findall(r'(?:\]\(|src=")(?!http)([^)#"]+)', page.read_text("utf-8"))
+    }
+    assert not [x for x in targets if not x.exists()]
+    assert set((ROOT / "docs").resolve().rglob("*.png")) <= targets
 
 
 @pytest.mark.slow

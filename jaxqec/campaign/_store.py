@@ -1,4 +1,38 @@
-"""A directory of stored runs: a manifest, and a shard for each batch of trials."""
+"""A directory of stored runs: `jaxqec-runs`, version 1.
+
+    manifest.json
+    <hash>-<seed>/000000000-000000500.npz
+
+The manifest has `format`, `format_version` and `runs`. Each entry of `runs` holds the whole
+`problem`, the `seed`, the exact `static_lifetime` and `oracle_lifetime` (null where they are
+simulated), `compile_seconds`, and the versions of the `libraries` that added to it. `<hash>` is the
+first 24 digits of the SHA-256 of the problem's JSON, with sorted keys.
+
+Options that came after the format, such as `shared_grid`, `rotation` and `spread`, appear only
+where they are set. A problem has `"steering": "best"` if its frames can differ from the eigenframe,
+and its filter has a `revision` if that is above 1 (`smc` is at 2). Runs stored without these still
+report, as problems of their own, and are never extended. A report numbers the problems that differ
+only in such things as *variants*.
+
+A *shard* holds the trials from its first number up to, but not including, its second. It is written
+atomically, and `numpy.load` reads it. The scalars `run`, `seconds` and `device` describe it.
+
+| Array | For each trial |
+|---|---|
+| `indices` | Its index |
+| `lifetimes`, `error_cycles` | Counts, as float64 |
+| `frobenius_errors`, `censored`, `recoveries` | As in `Result` |
+| `static_lifetimes`, `oracle_lifetimes` | Only where that baseline is simulated |
+
+A problem of `jaxqec memory` has `"experiment": "memory"`. Its shards hold `indices`, `failures`
+(for each device, each of the four lines, each stretch of the curve and, with circuits, each
+circuit) and `sampling_share` (of the time, in Stim and the decoder). With circuits, its `code` is
+null and `circuits` has their text. Its tracker is at `revision` 2; earlier runs report, but are not
+extended.
+
+To be stored, a filter, policy or noise model of your own must be a frozen dataclass. It is known by
+its class name and fields, so use a new directory when you change its code.
+"""
 
 import contextlib
 import json

@@ -51,7 +51,7 @@ def add_memory(add: Any) -> None:
         choices=("auto", "shots", "splitting"),
     )
     add("--shots", "the most to take for a rate; design takes 0, for none", type=count)
-    add("--target-error", "stop at this relative error (default: 0.05, if quick)", type=float)
+    add("--target-error SHARE", "stop at this relative error (default: 0.05, if quick)", type=float)
     add("--seed", "of the random draws (default: 0)", type=count)
 
 
@@ -103,7 +103,7 @@ def add_noise(add: Any) -> None:
 def add_trials(add: Any, trials: int) -> None:
     add("--trials", "how many to run", type=count, default=trials)
     add("--seed", "of the random draws", type=count, default=0)
-    add("--target-error", "add trials until the relative error is this small", type=float)
+    add("--target-error SHARE", "add trials until the relative error is this small", type=float)
     add("--out DIR", "store the trials here, and resume from here")
     add("--scheduler ADDRESS", "run on this Dask cluster")
 

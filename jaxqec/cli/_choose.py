@@ -20,7 +20,16 @@ from jaxqec.cli._shared import (
     print_json,
 )
 
-EXAMPLE = "--target 1e-6 --p 0.001 --eccentricities 0.98 0.01 0.01"
+EXAMPLES = {
+    "--target 1e-6 --p 0.001 --eccentricities 0.98 0.01 0.01": (
+        "List the codes that fail at most that often in their best frames, fewest qubits first."
+    ),
+}
+JSON_KEYS = """
+For each code that meets the target: `code`, `name`, `n`, `k`, `p_fail`, `p_fail_se`,
+`p_fail_every_cycle`, `periods` (X-type, Z-type), `checks_per_cycle`, `notes`. If none does, a
+warning names the nearest.
+"""
 _MOST_ROWS = 10
 
 

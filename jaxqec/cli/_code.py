@@ -6,7 +6,13 @@ from typing import Any
 from jaxqec.cli._arguments import add_code
 from jaxqec.cli._shared import code_from, print_json, print_table
 
-EXAMPLE = "--code surface-7x3"
+EXAMPLES = {
+    "--code surface-7x3": ("Give its size, its distances and its logical operators."),
+}
+JSON_KEYS = """
+`code`, `n`, `k`, `dx`, `dz`, `distances` (`exact` or `given`). With checks, also `x_checks`,
+`z_checks`, `logical_x` and `logical_z`.
+"""
 
 
 def add_flags(add: Any) -> None:

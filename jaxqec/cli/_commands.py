@@ -1,4 +1,4 @@
-"""The commands. Each has a file of its name, with an `EXAMPLE`, its flags and its function."""
+"""The commands. Each has a file of its name, with `EXAMPLES`, `JSON_KEYS`, flags and a function."""
 
 import argparse
 import importlib
@@ -9,15 +9,19 @@ from jaxqec._support.version import __version__
 from jaxqec.cli._parsing import Parser
 
 PURPOSES = {
-    "run": "run trials; with no flags, the paper's main experiment",
-    "report": "summarise and merge stored runs",
-    "pfail": "give the failure rate of a Stim circuit or a code, and what is to blame",
+    "run": "measure what adapting gains, in the paper's model",
+    "memory": "measure what adapting gains, on Stim circuits or a code with noisy checks",
     "design": "turn the qubits of Stim circuits or of a code, so that they fail least",
+    "learn": "learn a device's noise from its detection events",
+    "pfail": "give the failure rate of a Stim circuit or a code, and what is to blame",
+    "report": "summarise and merge stored runs",
     "choose": "list the codes that meet a target failure rate",
     "code": "describe a code",
-    "track": "estimate the channel from a record of syndromes",
-    "learn": "learn a device's error model from detection events",
-    "memory": "learn, turn and decode in a closed loop, on simulated devices with noisy checks",
+    "track": "estimate the channel from a record of perfect syndromes",
+}
+_EXAMPLES = {
+    "jaxqec run": "Run the paper's main experiment.",
+    "jaxqec pfail memory_z.stim": "See how often a Stim circuit fails, and why.",
 }
 
 
@@ -29,19 +33,24 @@ def module_of(command: str) -> Any:
 def parser(with_flags: Collection[str] = PURPOSES) -> argparse.ArgumentParser:
     """Return the parser of the command line, with the flags of these commands."""
     top = Parser(
-        "jaxqec run --p 0.01 --trials 1000",
         prog="jaxqec",
         description="Learn a quantum code's noise from its syndromes, and turn the code to suit.",
-        epilog="Compiled programs are kept in your cache directory. Set JAXQEC_CACHE to another "
-        "directory, or to off.",
+        epilog="Each command has its own --help. Compiled programs are kept in your cache "
+        "directory; set JAXQEC_CACHE to another directory, or to off.",
     )
+    top.examples = _EXAMPLES
     top.add_argument("--version", action="version", version=f"jaxqec {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    top._positionals.title, top._optionals.title = "commands", "options"
     for name, purpose in PURPOSES.items():
         description = f"{purpose[0].upper()}{purpose[1:]}."
-        sub = commands.add_parser(name, example="", help=purpose, description=description)
+        sub = commands.add_parser(
+            name, help=purpose, description=description, usage="%(prog)s [options]"
+        )
         if name in with_flags:
-            sub.example = f"jaxqec {name} {module_of(name).EXAMPLE}"
+            module = module_of(name)
+            sub.examples = {f"jaxqec {name} {x}": y for x, y in module.EXAMPLES.items()}
+            sub.epilog = f"JSON keys: {module.JSON_KEYS.replace('`', '')}"
+            module.add_flags(sub.add)
             sub.add("--json", "print one JSON object a line", action="store_true")
-            module_of(name).add_flags(sub.add)
     return top

@@ -29,7 +29,21 @@ from jaxqec.cli._shared import (
     save_figure,
 )
 
-EXAMPLE = "memory_x.stim memory_z.stim --out turned"
+EXAMPLES = {
+    "memory_x.stim memory_z.stim --out turned": (
+        "Write the circuits with some waiting qubits turned, and give the gain over no turn and "
+        "over XZZX."
+    ),
+    "--code 15,1,7/3 --p 0.01 --eccentricities 0.1 0.2 0.7": (
+        "Find the best frame for a code with perfect gates."
+    ),
+}
+JSON_KEYS = """
+`code`, or `files` and `turn_error`; `decoder`; `p_fail`, `p_fail_unrotated` and `gain`, each with
+`_se`; `frames` (a list of one, or of one for each of `qubits`), `unitaries` (entries as real and
+imaginary parts), `gates`, `notes`. If sampled, also `p_fail_xzzx` with `_se`, each rate's
+`_interval` and `shots`, and for a code `readout_error` and `rounds`.
+"""
 _NOISE_FLAGS = ("p", "eccentricities", "calibration", "cycle_time", "qubits")
 
 

@@ -26,7 +26,19 @@ from jaxqec.cli._shared import (
 if TYPE_CHECKING:
     from jaxqec.learning import Comparison, ModelFit, RecordLearner
 
-EXAMPLE = "events.b8 --circuit circuit.stim --out learned.dem"
+EXAMPLES = {
+    "events_z.b8 --circuit ideal_z.stim --observables flips_z.b8 --out learned.dem": (
+        "Write an error model for your decoder, and count the failures that it saves. With "
+        "--out FILE.stim, write a noisy circuit for pfail and design."
+    ),
+}
+JSON_KEYS = """
+`shots`, `detectors`, `mechanisms`, `fits`, `notes`, `correlations` (the 1,000 strongest, each with
+`detectors` and `p`), `detection_rates` (one for each window). With windows, also `changed`. With
+observables, also `decoder`, `held_out_shots`, `failures_before`, `failures_after` and
+`failures_saved_se` (of their difference); the last three are null if the observables are not these
+shots'.
+"""
 _MOST_CORRELATIONS, _MOST_WINDOW_NOTES = 1000, 5
 
 

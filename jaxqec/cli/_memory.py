@@ -30,9 +30,22 @@ from jaxqec.cli._shared import (
 )
 from jaxqec.cli._summaries import plot_results
 
-EXAMPLE = (
-    "memory_x.stim memory_z.stim --per-qubit --eccentricities 0.98 0.01 0.01 --plot curves.png"
-)
+EXAMPLES = {
+    (
+        "memory_x.stim memory_z.stim --per-qubit --eccentricities 0.98 0.01 0.01 --trials 16 "
+        "--plot curves.png"
+    ): (
+        "Give each qubit biased idle noise on unknown axes. Then learn, turn and decode in a "
+        "closed loop, on 16 simulated devices."
+    ),
+}
+JSON_KEYS = """
+`code` and `readout_error` (null with circuits, which add `files`), `turn_error`, `noise`,
+`decoder`, `p`, `drift`, `rounds`, `shots`, `block`, `trials`; `p_fail` (adapting), `static_p_fail`
+(unturned, blind), `informed_p_fail` (unturned, learning) and `oracle_p_fail`, each with `_se`;
+`curve` (those rates for each stretch of shots, which ends at `shots`), `seconds`,
+`seconds_sampling_and_decoding`, `compile_seconds`, `device`, `notes`, `problem`.
+"""
 _MODEL_FLAGS = {"noise", "p", "eccentricities", "spread"}
 
 
@@ -46,7 +59,7 @@ def add_flags(add: Any) -> None:
     add_code(add, "surface-5x5")
     add_noise(add)
     add_chip(add)
-    add("--decoder", "the default is matching, or bposd for circuits that need it", part="decoder")
+    add("--decoder NAME", "matching or bposd (default: matching, where it applies)", part="decoder")
     add_rounds(add)
     add("--shots", "for each trial, which is one device (default: 64 blocks)", type=count)
     add("--block", "shots between updates (default: 200, or 1,000 rounds if more)", type=count)

@@ -3,9 +3,17 @@
 import argparse
 import re
 import sys
+import textwrap
 from typing import Any
 
 from jaxqec._support import parts
+
+_FORMS = {
+    None: "{}",
+    "?": "[{}]",
+    "*": "[{} ...]",
+    "+": "{} ...",
+}  # Of an argument, by its `nargs`.
 
 
 def count(text: str) -> int:
@@ -50,15 +58,22 @@ class _Store(argparse.Action):
 
 
 class Parser(argparse.ArgumentParser):
-    """Its help starts with an example."""
+    """Its help starts with its purpose and some examples, whose flags are listed first.
 
-    def __init__(self, example: str, **options: Any) -> None:
-        self.example = example
+    Attributes:
+        examples: Commands, each with what comes of it.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        self.examples: dict[str, str] = {}
         # An abbreviation would break when a later release adds a flag.
         super().__init__(allow_abbrev=False, **options)
         self.register("action", None, _Store)
         # Let `-1e-3` reach the checks that explain it, rather than pass for a flag.
         self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)")
+        self._common = self.add_argument_group("common options")
+        self._optionals.title = "other options"
+        self._action_groups.sort(key=lambda group: group is self._optionals)
 
     def add(self, usage: str, help: str, part: str | None = None, **options: Any) -> None:
         """Add a flag by its usage, such as `--rates PX PY PZ`. It may choose a kind of `part`."""
@@ -70,7 +85,14 @@ class Parser(argparse.ArgumentParser):
             options |= {"nargs": len(values), "metavar": tuple(values)}
         elif values:
             options["metavar"] = values[0]
-        self.add_argument(name, help=help, **options)
+        if not name.startswith("-"):
+            self.usage = f"{self.usage} {_FORMS[options.get('nargs')].format(values[0])}"
+        is_common = name.startswith("-") and any(name in x.split() for x in self.examples)
+        (self._common if is_common else self).add_argument(name, help=help, **options)
 
     def format_help(self) -> str:
-        return f"example: {self.example}\n\n{super().format_help()}"
+        lines = [str(self.description), "For example:"]
+        for command, outcome in self.examples.items():
+            lines += ["", f"  {command}", textwrap.indent(textwrap.fill(outcome, 72), " " * 6)]
+        usage, _, rest = super().format_help().split("\n\n", 2)
+        return "\n".join(lines) + f"\n\n{usage}\n\n{rest}"

@@ -27,7 +27,19 @@ from jaxqec.cli._shared import (
     save_figure,
 )
 
-EXAMPLE = "circuit.stim --plot budget.png"
+EXAMPLES = {
+    "memory_z.stim --plot budget.png": (
+        "Give the failure rate, and the share of each kind of noise, qubit and operation in it."
+    ),
+    "--code 15,1,7/3 --rates 0.007 0.001 0.002": ("Give a code's exact failure rate in a cycle."),
+}
+JSON_KEYS = """
+`code` and `rates`, or `file`; `decoder`, `method` (`exact`, `shots` or `splitting`), `p_fail`,
+`p_fail_se`, `log_p_fail`, `gradient` (if exact), `shots`, `decodes`, `notes`; `slope` and `budget`
+(for a file; each entry has `by`, `name`, `share` and `share_se`). If sampled, also
+`p_fail_interval`, `failures` and `seconds`, and for a code `readout_error` and `rounds`, or for a
+file `slope_se`. If no shot failed, `p_fail` counts half a failure, so that it is never zero.
+"""
 _WORST = 5
 
 

@@ -8,7 +8,12 @@ from jaxqec import io
 from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json
 from jaxqec.cli._summaries import conclude, plot_results
 
-EXAMPLE = "runs --plot lifetimes.png"
+EXAMPLES = {
+    "runs --plot lifetimes.png": ("Print and draw what was stored with --out runs."),
+}
+JSON_KEYS = """
+Those of `run` or of `memory`.
+"""
 
 
 def add_flags(add: Any) -> None:
@@ -19,7 +24,7 @@ def add_flags(add: Any) -> None:
 
 
 def report(arguments: Namespace) -> None:
-    from jaxqec.results import sweeps
+    from jaxqec.results import headings, sweeps
 
     for path in (arguments.csv, arguments.sinter):
         check_output(path)
@@ -35,7 +40,8 @@ def report(arguments: Namespace) -> None:
             "a figure; store them apart for --csv and --plot"
         )
     if not arguments.json:
-        print(*results, sep="\n")
+        for result, heading in zip(results, headings([x.problem for x in results]), strict=True):
+            print(heading, *str(result).splitlines()[1:], sep="\n")
     conclude(lifetimes, lifetimes, arguments.json)
     for result in memories if arguments.json else []:
         print_json(result.to_dict())

@@ -17,7 +17,22 @@ from jaxqec.cli._summaries import conclude, plot_results
 if TYPE_CHECKING:
     from jaxqec.engine import Problem
 
-EXAMPLE = "--code 15,1,7/3 --p 0.01 0.003 --estimator grid gaussian --out runs"
+EXAMPLES = {
+    "--code 15,1,7/3 --p 0.01": (
+        "The paper's main experiment: the code's lifetime, against one that never turns and one "
+        "that is told the noise."
+    ),
+    "--p 0.01 0.003 --estimator grid gaussian --trials 500 --out runs": (
+        "Compare two estimators at two error rates, and store the trials."
+    ),
+}
+JSON_KEYS = """
+`code`, `noise`, `estimator`, `policy`, `decoder`, `p`, `drift`, `trials`, `censored`; `lifetime`,
+`static_lifetime`, `oracle_lifetime` and `gain`, each with `_se`; `frobenius_error`, `error_cycles`,
+`seconds`, `compile_seconds`, `device`, `notes`, `problem` (every option). With several p, also
+`exponent` and `effective_distance`; with several estimators, the paired `ratio` to the first; each
+with `_se`.
+"""
 _BASELINES = ("static", "oracle")
 
 
@@ -53,7 +68,7 @@ def add_flags(add: Any) -> None:
         action="store_true",
         default=None,
     )
-    add("--decoder", "counting or lookup", default="counting", part="decoder")
+    add("--decoder NAME", "counting or lookup", default="counting", part="decoder")
     add("--max-cycles", "stop a trial that lives this long, and count it as censored", type=count)
     add_trials(add, 1000)
     add("--plot FILE", "plot lifetimes and survival curves")

@@ -12,15 +12,16 @@ from jaxqec.cli._shared import print_json, save_figure
 
 def conclude(results: Sequence[jq.Result], references: Sequence[jq.Result], as_json: bool) -> None:
     """Print each sweep's exponent and each paired comparison, wherever they are defined."""
-    from jaxqec.results import labels, sweeps, with_error
+    from jaxqec.results import captions, sweeps, with_error
 
     extras: dict[jq.Result, dict[str, Any]] = {result: {} for result in results}
     lines = []
-    for sweep in sweeps(results):
+    series = sweeps(results)
+    for sweep, caption in zip(series, captions([x[0].problem for x in series]), strict=True):
         with contextlib.suppress(ValueError):
             fit = jq.fit_exponent(sweep)
             lines.append(
-                f"Fit over p for {', '.join(labels(sweep[0].problem).values())}:\n"
+                f"Fit over p for {', '.join(caption.values())}:\n"
                 f"  {'exponent':<16} {with_error(*fit[:2])}\n"
                 f"  effective distance {with_error(*fit[2:])}"
             )

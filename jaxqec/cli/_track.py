@@ -13,7 +13,16 @@ from jaxqec._support.progress import progress_reporter
 from jaxqec.cli._arguments import add_code, add_record
 from jaxqec.cli._shared import code_from, matrix_text, print_json, print_table
 
-EXAMPLE = "syndromes.b8 --code steane-7"
+EXAMPLES = {
+    "syndromes.b8 --code steane-7": (
+        "Give the rates of X, Y and Z errors, and the frame that suits them. For a real "
+        "device's events, use learn."
+    ),
+}
+JSON_KEYS = """
+`code`, `cycles`, `fits`; `p`, `rates` and `matrix`, each with `_se`; `rates_frame`, `frame`,
+`notes`.
+"""
 
 
 def add_flags(add: Any) -> None:

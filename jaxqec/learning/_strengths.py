@@ -28,6 +28,7 @@ _MISFIT = 4.0  # The mean squared miss, in errors.
 # For edges and for larger mechanisms. Leakage and crosstalk inflate those, and the gates with them.
 _FINEST_IN_A_MISFIT = (0.03, 1.0)
 _MOST_EXAMPLES = 3
+_CHANNELS = ("DEPOLARIZE1", "PAULI_CHANNEL_1")
 _WORTH_AXES = 0.5  # Of the squared misses that one strength for each wait leaves.
 
 
@@ -47,7 +48,8 @@ def fitted_circuit(
     operations = operations_of(layers_of(steps))
     whole = best = _strengths(device, steps, operations, attenuations, log_errors)
     # Idle noise is often biased. It gets a strength for each axis where the events call for that.
-    axes = {x: _axes(x) for x, own in operations.items() if _is_idle_channel(x, own)}
+    waits = _distinct_waits(whole)
+    axes = {x: _axes(x) for x, own in operations.items() if own in waits and x.name in _CHANNELS}
     of_axes = operations | {
         y: Operation(f"{operations[x].kind} {y.name}", x.qubits) for x in axes for y in axes[x]
     }
@@ -102,8 +104,11 @@ def _strengths(
     return _Strengths(factors, groups, parts.sum(0) > 0, misses, misfit)
 
 
-def _is_idle_channel(step: Step, operation: Operation) -> bool:
-    return operation.kind in IDLE_TAGS and step.name in ("DEPOLARIZE1", "PAULI_CHANNEL_1")
+def _distinct_waits(strengths: _Strengths) -> set[Operation]:
+    """Leave out idle noise that may be a readout's or a gate's, whose bias no turn would move."""
+    groups = dict(zip(strengths.factors, strengths.groups.tolist(), strict=True))
+    busy = {group for operation, group in groups.items() if operation.kind not in IDLE_TAGS}
+    return {operation for operation, group in groups.items() if group not in busy}
 
 
 def _axes(channel: Step) -> list[Step]:
@@ -116,7 +121,8 @@ def _joined(channel: Step, axes: list[Step]) -> Step:
     own = np.array([x.arguments[0] for x in axes])
     second, third = np.roll(own, 1), np.roll(own, 2)
     rates = own * (1 - second) * (1 - third) + (1 - own) * second * third
-    return Step("PAULI_CHANNEL_1", channel.targets, tuple(rates.tolist()), channel.tag)
+    rounded = tuple(float(f"{x:.6g}") for x in rates)
+    return Step("PAULI_CHANNEL_1", channel.targets, rounded, channel.tag)
 
 
 def _tie_notes(strengths: _Strengths, shown: dict[Operation, Operation]) -> list[str]:

@@ -115,7 +115,7 @@ class MemoryRunner:
         def after_block(shots: int) -> None:
             if self._is_closed.is_set():
                 raise CancelledError
-            report(shots / problem.shots)
+            report(0 if self._others else shots / problem.shots)
 
         def begin(pool: Any, span: range) -> Future:
             if pool in self._here:
@@ -124,7 +124,8 @@ class MemoryRunner:
 
         waiting = deque(x[i : i + lanes] for x in spans for i in range(0, len(x), lanes))
         free: list[Any] = [*self._others, *self._here]
-        busy, last = {}, time.perf_counter()
+        busy: dict[Future, Any] = {}
+        last = time.perf_counter()
         while waiting or busy:
             while waiting and free:
                 pool = free.pop()
@@ -132,5 +133,5 @@ class MemoryRunner:
             for future in wait(busy, 0.2, FIRST_COMPLETED).done:
                 free.append(busy.pop(future))
                 batch, before, last = future.result(), last, time.perf_counter()
-                report(len(batch.span) * (free[-1] in self._others))
+                report(len(batch.span) * bool(self._others))
                 yield batch._replace(seconds=last - before)

@@ -1,4 +1,8 @@
-"""A memory tracker's state as named arrays, in each version of its format."""
+"""A saved `MemoryTracker`: `jaxqec-memory-tracker`, version 2.
+
+It is an `.npz` file of plain arrays, with the tracker's code or circuits. Its JSON `header` has
+`format` and `format_version`. Version 1 is converted as it is read.
+"""
 
 from typing import Any
 

@@ -88,7 +88,7 @@ def _draw(
                 ha="center",
                 va="center",
                 size=min(1.2 * size, 9),
-                linespacing=0.95,
+                linespacing=1.25,
             )
     low, high = places.min(0) - 0.8, places.max(0) + 0.8
     ax.set(xlim=(low[0], high[0]), ylim=(high[1], low[1]), aspect="equal")

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxqec.plot._style import COLOURS, MARKERS, as_text
-from jaxqec.results import ARMS, MemoryResult, labels
+from jaxqec.plot._style import COLOURS, MARKERS, names_of
+from jaxqec.results import ARMS, MemoryResult
 
 _COLUMNS = 3
 
@@ -23,7 +23,9 @@ def learning_curves(results: MemoryResult | Sequence[MemoryResult]) -> Figure:
         raise ValueError("there are no results to plot")
     columns, rows = min(len(results), _COLUMNS), -(-len(results) // _COLUMNS)
     figure = Figure(figsize=(1 + 5.6 * columns, 4.8 * rows), layout="constrained")
-    for place, result in enumerate(results):
+    subject, names = names_of(results)
+    figure.suptitle(f"Learning curves{subject}")
+    for place, (result, title) in enumerate(zip(results, names, strict=True)):
         ax, curve = figure.add_subplot(rows, columns, place + 1), result.curve
         ends = np.array([point["shots"] for point in curve])
         sizes, count = np.diff(ends, prepend=0), len(result.problem.get("circuits", [0]))
@@ -43,8 +45,9 @@ def learning_curves(results: MemoryResult | Sequence[MemoryResult]) -> Figure:
             if not seen.all():
                 bound = 1 / shots[~seen]
                 ax.errorbar(x[~seen], bound, bound / 3, uplims=True, color=colour, ls="", lw=1)
-        title = f"{', '.join(labels(result.problem).values())}, p = {result.p:g}"
-        ax.set_title(as_text(textwrap.fill(title, 72)), fontsize="small")
+        if len(results) > 1:
+            title += ", " * bool(title) + f"p = {result.p:g}"
+            ax.set_title(textwrap.fill(title, 72), fontsize="small")
         share = "Share of shots that fail" + ", summed over the circuits" * (count > 1)
         ax.set(xscale="log", yscale="log", xlabel="Rounds so far", ylabel=share)
         ax.tick_params(axis="x", which="minor", labelbottom=False)

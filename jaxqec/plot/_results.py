@@ -1,14 +1,13 @@
 """Figures of results."""
 
-import textwrap
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxqec.plot._style import COLOURS, GREY, MARKERS, as_text, axes_or_new
-from jaxqec.results import Result, labels, sweeps
+from jaxqec.plot._style import COLOURS, GREY, MARKERS, as_text, axes_or_new, names_of
+from jaxqec.results import Result, sweeps
 
 _MOST_STEPS = 600
 
@@ -20,21 +19,12 @@ def _listed(results: Result | Sequence[Result]) -> list[Result]:
     return listed
 
 
-def _names(results: Sequence[Result]) -> tuple[str, list[str]]:
-    """Return what the results share, and what sets each apart."""
-    phrases = [labels(result.problem).values() for result in results]
-    shared = [phrase for phrase in phrases[0] if all(phrase in each for each in phrases)]
-    own = [as_text(", ".join(x for x in each if x not in shared)) for each in phrases]
-    return as_text(", ".join(shared)), own
-
-
 def lifetimes(results: Result | Sequence[Result], *, ax: Axes | None = None) -> Figure:
     """Plot mean lifetime against p, beside the baselines. An arrow marks a lower bound."""
     series = sweeps(_listed(results))
     figure, ax = axes_or_new(ax)
-    for index, (sweep, name) in enumerate(
-        zip(series, _names([x[0] for x in series])[1], strict=True)
-    ):
+    names = names_of([x[0] for x in series])[1]
+    for index, (sweep, name) in enumerate(zip(series, names, strict=True)):
         colour, p = COLOURS[index % len(COLOURS)], np.array([result.p for result in sweep])
         mean, se = np.array([(x.lifetime, np.nan_to_num(x.lifetime_se)) for x in sweep]).T
         name = name or as_text(sweep[0].problem["estimator"]["name"])
@@ -62,7 +52,7 @@ def survival(results: Result | Sequence[Result], *, ax: Axes | None = None) -> F
     """Plot the share of trials still alive, against cycles in units of the static lifetime."""
     results = _listed(results)
     figure, ax = axes_or_new(ax)
-    for index, (result, name) in enumerate(zip(results, _names(results)[1], strict=True)):
+    for index, (result, name) in enumerate(zip(results, names_of(results)[1], strict=True)):
         # Every censored trial is censored at the same last cycle, so this is Kaplan–Meier.
         failures = np.sort(result.lifetimes[result.statuses == "failed"])
         alive = 1 - np.arange(len(failures) + 1) / result.trials
@@ -91,5 +81,5 @@ def summary(results: Result | Sequence[Result]) -> Figure:
     left, right = figure.subplots(1, 2)
     lifetimes(results, ax=left)
     survival(results, ax=right)
-    figure.suptitle(textwrap.fill(_names(results)[0], 110))
+    figure.suptitle(f"Lifetimes{names_of(results)[0]}")
     return figure

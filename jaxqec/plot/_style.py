@@ -1,9 +1,12 @@
 """What the figures share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+from jaxqec.results import captions
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -22,3 +25,11 @@ def as_text(label: str) -> str:
     """Keep Matplotlib from reading a name as mathematics, or hiding it from the legend."""
     escaped = label.replace("$", r"\$")
     return f" {escaped}" if escaped.startswith("_") else escaped
+
+
+def names_of(results: Sequence[Any]) -> tuple[str, list[str]]:
+    """Return the end of a title, with any code that the results share; and what sets each apart."""
+    phrases = captions([result.problem for result in results])
+    shared = {x: own for x, own in phrases[0].items() if all(own == y.get(x) for y in phrases)}
+    own = [", ".join(text for x, text in each.items() if x not in shared) for each in phrases]
+    return as_text(f" of {shared['code']}") if "code" in shared else "", [*map(as_text, own)]

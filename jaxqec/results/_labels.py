@@ -2,10 +2,16 @@
 
 import hashlib
 import json
+import re
+from collections.abc import Sequence
 from typing import Any
 
 MEMORY = "memory"
 _LONGEST_VALUE = 30  # Characters.
+# What only tells one stored problem from another: whole phrases, options, and marks after a value.
+_FOR_THE_STORE = ("checks", "steering", "revision")
+_HASH = "#[0-9a-f]{6}"
+_MARKS = re.compile(rf"(?<=[( ])([a-z_]+ {_HASH}|(revision|entries) [^,)]+)(, |(?=\)))| ?{_HASH}")
 
 
 def is_memory(problem: dict[str, Any]) -> bool:
@@ -63,6 +69,32 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
     }
     phrases |= _of_memory(problem) if is_memory(problem) else _of_trials(problem)
     return {name: phrase for name, phrase in phrases.items() if phrase}
+
+
+def captions(problems: Sequence[dict[str, Any]]) -> list[dict[str, str]]:
+    """Return the `labels` that a reader can use. Problems that then look alike are numbered."""
+    plain, variants = [], dict[str, list[str]]()
+    for exact in map(labels, problems):
+        own = {name: _without_marks(x) for name, x in exact.items() if name not in _FOR_THE_STORE}
+        alike = variants.setdefault(str(own), [])
+        alike += [str(exact)] * (str(exact) not in alike)
+        plain.append((own, alike, alike.index(str(exact)) + 1))
+    return [
+        own | ({"variant": f"variant {number}"} if len(alike) > 1 else {})
+        for own, alike, number in plain
+    ]
+
+
+def headings(problems: Sequence[dict[str, Any]]) -> list[str]:
+    """Return the first line of each one's summary."""
+    return [
+        ", ".join([*own.values(), *[f"p = {x['p']:g}"] * (not x.get("own_noise"))])
+        for own, x in zip(captions(problems), problems, strict=True)
+    ]
+
+
+def _without_marks(phrase: str) -> str:
+    return _MARKS.sub("", phrase).replace(", )", ")").replace(" ()", "")
 
 
 def _of_memory(problem: dict[str, Any]) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec._support.console import printable
-from jaxqec.results._labels import code_name, labels
+from jaxqec.results._labels import code_name, headings
 from jaxqec.results._result import Measurement
 
 ARMS = {
@@ -155,7 +155,7 @@ class MemoryResult:
             f"{self.seconds:.1f} s, {row['seconds_sampling_and_decoding']:.1f} s of it in Stim and "
             f"the decoder, after {self.compile_seconds:.1f} s of compiling"
         )
-        lines = [f"{', '.join(labels(self.problem).values())}, p = {self.p:g}"]
+        lines = headings([self.problem])
         lines += [f"  {name:<19} {text}" for name, text in figures.items()]
         return printable("\n".join(lines + [f"  Note: {note}." for note in self.notes]))
 

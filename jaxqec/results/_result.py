@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxqec._support.console import printable
 from jaxqec.results._batches import GROUPS, MAX_TRIALS, Baselines, group_of
-from jaxqec.results._labels import code_name, labels
+from jaxqec.results._labels import code_name, headings
 
 _FINE = 30_000  # Points, with which grids hardly differ.
 
@@ -207,7 +207,7 @@ class Result:
             "time": f"{self.seconds:.2f} s on {self.device}, "
             f"after {self.compile_seconds:.1f} s of compiling",
         }
-        lines = [f"{', '.join(labels(self.problem).values())}, p = {self.p:g}"]
+        lines = headings([self.problem])
         lines += [f"  {name:<16} {text}" for name, text in figures.items()]
         return printable("\n".join(lines + [f"  Note: {note}." for note in self.notes]))
 

@@ -1,4 +1,11 @@
-"""A tracker's state as an `.npz` file of plain arrays."""
+"""A saved `Tracker`: `jaxqec-tracker`, version 1.
+
+It is an `.npz` file of plain arrays. `header` is JSON, with `format`, `format_version`, the code's
+parameters, the filter, the policy and the counters. `hx` and `hz` are the checks; `belief…`,
+`key_words`, `frame` and `last_frame` the filter's state; `seen_…` the counts of each frame and
+packed syndrome; `folded_…` the quadratic that stands for condensed counts; and `record_…`, which
+may be absent, the counts behind `fits`.
+"""
 
 import contextlib
 import json

@@ -15,7 +15,7 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "runs-v1"
 def test_labels_and_metadata_tell_any_two_problems_apart():
     from jaxqec.engine._description import describe
     from jaxqec.engine._problem import make_problem
-    from jaxqec.results._labels import labels
+    from jaxqec.results._labels import headings, labels
 
     noises = [jq.OrientedNoise(0.01, (0.7 + x, 0.2 - x, 0.1)) for x in (0, 1e-6, 2e-6, 0.1)]
     noises += [jq.GivenNoise(jq.Channel.from_rates(x)) for x in np.eye(3) / 100]
@@ -31,6 +31,11 @@ def test_labels_and_metadata_tell_any_two_problems_apart():
         for chosen in options
     ]
     assert len({tuple(labels(problem).values()) for problem in problems}) == len(problems)
+    assert len(set(headings(problems))) == len(problems)
+    assert not any("#" in x for x in headings(problems))
+    assert headings(problems[-2:-1] * 2) == 2 * [
+        "[[15,1,7/3]], given noise, gaussian, thompson policy (temperature 1, warm_up 50), p = 0.01"
+    ]
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
