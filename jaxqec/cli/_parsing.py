@@ -8,12 +8,7 @@ from typing import Any
 
 from jaxqec._support import parts
 
-_FORMS = {
-    None: "{}",
-    "?": "[{}]",
-    "*": "[{} ...]",
-    "+": "{} ...",
-}  # Of an argument, by its `nargs`.
+_FORMS = {None: "{}", "?": "[{}]", "*": "[{} ...]", "+": "{} ..."}  # An argument's, by `nargs`.
 
 
 def count(text: str) -> int:

@@ -17,7 +17,8 @@ def conclude(results: Sequence[jq.Result], references: Sequence[jq.Result], as_j
     extras: dict[jq.Result, dict[str, Any]] = {result: {} for result in results}
     lines = []
     series = sweeps(results)
-    for sweep, caption in zip(series, captions([x[0].problem for x in series]), strict=True):
+    names = captions([x[0].problem for x in series], beside_p=False)
+    for sweep, caption in zip(series, names, strict=True):
         with contextlib.suppress(ValueError):
             fit = jq.fit_exponent(sweep)
             lines.append(

@@ -133,11 +133,10 @@ def _tie_notes(strengths: _Strengths, shown: dict[Operation, Operation]) -> list
     for name, group in zip(strengths.factors, groups.tolist(), strict=True):
         ties.setdefault(group, set()).add(str(shown[name]))
     examples = [" and ".join(sorted(x)) for x in ties.values() if len(x) > 1][:_MOST_EXAMPLES]
+    such_as = f", such as {'; '.join(examples)}" * bool(examples)
     return [
         f"the events cannot tell {is_tied.sum():,} of the circuit's operations from others, or "
-        "do not see them, so those keep the prior's proportions"
-        + f", such as {'; '.join(examples)}"
-        * bool(examples)
+        f"do not see them, so those keep the prior's proportions{such_as}"
     ]
 
 

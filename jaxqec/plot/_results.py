@@ -23,7 +23,7 @@ def lifetimes(results: Result | Sequence[Result], *, ax: Axes | None = None) -> 
     """Plot mean lifetime against p, beside the baselines. An arrow marks a lower bound."""
     series = sweeps(_listed(results))
     figure, ax = axes_or_new(ax)
-    names = names_of([x[0] for x in series])[1]
+    names = names_of([x[0] for x in series], beside_p=False)[1]
     for index, (sweep, name) in enumerate(zip(series, names, strict=True)):
         colour, p = COLOURS[index % len(COLOURS)], np.array([result.p for result in sweep])
         mean, se = np.array([(x.lifetime, np.nan_to_num(x.lifetime_se)) for x in sweep]).T

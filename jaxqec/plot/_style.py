@@ -27,9 +27,9 @@ def as_text(label: str) -> str:
     return f" {escaped}" if escaped.startswith("_") else escaped
 
 
-def names_of(results: Sequence[Any]) -> tuple[str, list[str]]:
+def names_of(results: Sequence[Any], beside_p: bool = True) -> tuple[str, list[str]]:
     """Return the end of a title, with any code that the results share; and what sets each apart."""
-    phrases = captions([result.problem for result in results])
+    phrases = captions([result.problem for result in results], beside_p)
     shared = {x: own for x, own in phrases[0].items() if all(own == y.get(x) for y in phrases)}
     own = [", ".join(text for x, text in each.items() if x not in shared) for each in phrases]
     return as_text(f" of {shared['code']}") if "code" in shared else "", [*map(as_text, own)]

@@ -71,12 +71,13 @@ def labels(problem: dict[str, Any]) -> dict[str, str]:
     return {name: phrase for name, phrase in phrases.items() if phrase}
 
 
-def captions(problems: Sequence[dict[str, Any]]) -> list[dict[str, str]]:
+def captions(problems: Sequence[dict[str, Any]], beside_p: bool = True) -> list[dict[str, str]]:
     """Return the `labels` that a reader can use. Problems that then look alike are numbered."""
-    plain, variants = [], dict[str, list[str]]()
-    for exact in map(labels, problems):
+    plain, variants = [], dict[Any, list[str]]()
+    for problem in problems:
+        exact = labels(problem)
         own = {name: _without_marks(x) for name, x in exact.items() if name not in _FOR_THE_STORE}
-        alike = variants.setdefault(str(own), [])
+        alike = variants.setdefault((str(own), problem["p"] * beside_p), [])
         alike += [str(exact)] * (str(exact) not in alike)
         plain.append((own, alike, alike.index(str(exact)) + 1))
     return [

@@ -8,6 +8,7 @@ import pytest
 from runs import PROBLEM
 
 import jaxqec as jq
+from jaxqec.results import headings, labels
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "runs-v1"
 
@@ -15,7 +16,6 @@ FIXTURE = Path(__file__).parents[1] / "fixtures" / "runs-v1"
 def test_labels_and_metadata_tell_any_two_problems_apart():
     from jaxqec.engine._description import describe
     from jaxqec.engine._problem import make_problem
-    from jaxqec.results._labels import headings, labels
 
     noises = [jq.OrientedNoise(0.01, (0.7 + x, 0.2 - x, 0.1)) for x in (0, 1e-6, 2e-6, 0.1)]
     noises += [jq.GivenNoise(jq.Channel.from_rates(x)) for x in np.eye(3) / 100]
@@ -51,3 +51,4 @@ def test_a_sweep_stays_whole_where_the_best_frame_changes(cli):
     high, low = map(json.loads, text.splitlines())
     assert "steering" in high["problem"] and "steering" not in low["problem"]
     assert high["exponent"] == low["exponent"] > 2
+    assert "variant" not in "".join(headings([high["problem"], low["problem"]]))
