@@ -15,6 +15,10 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 ESTIMATE = re.compile(r"^  ([a-zA-Z][a-zA-Z_, ]*?) +([\d.,e-]+) ± ([\d.,e-]+)", re.MULTILINE)
 
+# Less work for long commands whose figures are not compared.
+FEWER = {"memory": ["--trials", 2, "--shots", 3200]}
+FEWER |= {x: ["--target-error", 0.3] for x in ("design", "pfail")}
+
 
 def blocks(page, *languages):
     return [x for x in BLOCK.findall(page.read_text("utf-8")) if x[0] in languages]
@@ -65,7 +69,7 @@ def test_examples_run_and_give_what_is_shown(page, tmp_path, monkeypatch, cli):
             with warnings.catch_warnings(action="error", category=UserWarning):
                 exec(block, names)
         elif language == "console":
-            fewer = ["--trials", 2, "--shots", 3200] * ("--shots 51200" in block)
+            fewer = FEWER["memory"] * ("--shots 51200" in block)
             printed = "".join(run(line, cli, *fewer) for line in block.splitlines())
         else:
             check_output(block, printed, not fewer)
@@ -81,8 +85,8 @@ def test_each_example_of_the_help_runs_and_gives_only_the_listed_keys(tmp_path, 
     monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "examples"))
     for name in PURPOSES:
         listed = set(re.findall(r"`(\w+)`", module_of({"report": "run"}.get(name, name)).JSON_KEYS))
-        fewer = ["--trials", 2, "--shots", 3200] * (name == "memory")
         for example in module_of(name).EXAMPLES:
+            fewer = FEWER.get(name, []) * (".stim" in example)
             lines = run(f"jaxqec {name} {example} --json", cli, *fewer).splitlines()
             keys = {x for line in lines for x in json.loads(line)} - listed
             assert lines and {re.sub("_(se|interval)$", "", x) for x in keys} <= listed
