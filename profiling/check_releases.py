@@ -33,7 +33,7 @@ def trial_cases():
     grid, gaussian, turning = jq.BlochGrid(), jq.GaussianFilter(), jq.GaussianFilter(rotation=0.1)
     return {
         "grid": (noise(), grid, {}, (645.4, 5.8)),
-        "grid in lockstep": (noise(), jq.BlochGrid(2500), {"shared_grid": True}, None),
+        "grid in lockstep": (noise(), grid, {"shared_grid": True}, (645.4, 5.8)),
         "grid, thompson": (noise(), jq.BlochGrid(2500), {"policy": jq.Thompson()}, None),
         "grid, drift, lookup": (noise(drift=1e-4), jq.BlochGrid(2500), {"decoder": "lookup"}, None),
         "grid, per qubit": (noise(per_qubit=True), jq.BlochGrid(2500), {}, None),
