@@ -4,13 +4,12 @@ import sys
 from pathlib import Path
 
 import numpy as np
-import stim
 
 import jaxqec as jq
 
 HERE = Path(__file__).parent
 sys.path.append(str(HERE.parent / "experiments"))
-from gate_level import with_gates  # noqa: E402
+from gate_level import with_a_bad_gate, with_gates  # noqa: E402
 
 
 def chip():
@@ -26,12 +25,9 @@ def device():
     """A d = 3 surface code in both bases, whose waiting qubits dephase, with one poor gate."""
     for seed, basis in enumerate("xz"):
         circuit = with_gates(basis, (3e-4, 3e-4, 0.02), (2e-3, 2e-4, 5e-3, 1e-3), 3, rounds=5)
-        lines = [
-            f"{x}\nDEPOLARIZE2(0.04) 11 10" if "DEPOLARIZE2" in x and " 11 10 " in x else x
-            for x in str(circuit).split("\n")
-        ]
         circuit.without_noise().to_file(HERE / f"ideal_{basis}.stim")
-        stim.Circuit("\n".join(lines)).compile_detector_sampler(seed=seed).sample_write(
+        faulty = with_a_bad_gate(circuit, ("11", "10"), 0.04)
+        faulty.compile_detector_sampler(seed=seed).sample_write(
             20_000,
             filepath=HERE / f"events_{basis}.b8",
             format="b8",

@@ -35,3 +35,12 @@ def with_gates(basis, idle, gates, distance=5, rounds=None):
     rates = np.broadcast_to(idle, (len(data), 3)).tolist()
     noise = "".join(f"PAULI_CHANNEL_1{tuple(x)} {q}\n" for x, q in zip(rates, data, strict=True))
     return stim.Circuit("\n".join(noise + x if x.split()[0] == "MR" else x for x in lines))
+
+
+def with_a_bad_gate(circuit, pair, p):
+    lines = str(circuit).split("\n")
+    for index, line in enumerate(lines):
+        targets = line.split()[1:]
+        if "DEPOLARIZE2" in line and pair in zip(targets[::2], targets[1::2], strict=True):
+            lines[index] += f"\nDEPOLARIZE2({p}) {' '.join(pair)}"
+    return stim.Circuit("\n".join(lines))

@@ -7,7 +7,7 @@ from jaxqec.cli._arguments import add_code
 from jaxqec.cli._shared import code_from, print_json, print_table
 
 EXAMPLES = {
-    "--code surface-7x3": ("Give its size, its distances and its logical operators."),
+    "--code surface-7x3": "Give its size, its distances and its logical operators.",
 }
 JSON_KEYS = """
 `code`, `n`, `k`, `dx`, `dz`, `distances` (`exact` or `given`). With checks, also `x_checks`,

@@ -31,7 +31,7 @@ EXAMPLES = {
     "memory_z.stim --plot budget.png": (
         "Give the failure rate, and the share of each kind of noise, qubit and operation in it."
     ),
-    "--code 15,1,7/3 --rates 0.007 0.001 0.002": ("Give a code's exact failure rate in a cycle."),
+    "--code 15,1,7/3 --rates 0.007 0.001 0.002": "Give a code's exact failure rate in a cycle.",
 }
 JSON_KEYS = """
 `code` and `rates`, or `file`; `decoder`, `method` (`exact`, `shots` or `splitting`), `p_fail`,

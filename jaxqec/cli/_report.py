@@ -9,7 +9,7 @@ from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json
 from jaxqec.cli._summaries import conclude, plot_results
 
 EXAMPLES = {
-    "runs --plot lifetimes.png": ("Print and draw what was stored with --out runs."),
+    "runs --plot lifetimes.png": "Print and draw what was stored with --out runs.",
 }
 JSON_KEYS = """
 Those of `run` or of `memory`.

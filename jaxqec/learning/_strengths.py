@@ -24,7 +24,7 @@ from jaxqec.circuits import (
 
 _WIDTHS = (3.0, 1.0, 0.7)  # Of the logs of the device's factor, a kind's, and an operation's own.
 _FINEST = 0.01  # No mechanism is held to a smaller relative error.
-_MISFIT = 4.0  # The mean squared miss, in errors.
+_WITHIN_ERRORS, _MISFIT = 1.0, 4.0  # The mean squared miss, in errors.
 # For edges and for larger mechanisms. Leakage and crosstalk inflate those, and the gates with them.
 _FINEST_IN_A_MISFIT = (0.03, 1.0)
 _MOST_EXAMPLES = 3
@@ -53,7 +53,7 @@ def fitted_circuit(
     of_axes = operations | {
         y: Operation(f"{operations[x].kind} {y.name}", x.qubits) for x in axes for y in axes[x]
     }
-    if axes and whole.misfit > 1:
+    if axes and whole.misfit > _WITHIN_ERRORS:
         split = with_inserted(steps, {Place(x, True): [y] for x, y in axes.items()}, axes)
         labels = {x: own for x, own in of_axes.items() if x not in axes}
         by_axis = _strengths(device, split, labels, attenuations, log_errors)

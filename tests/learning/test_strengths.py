@@ -3,18 +3,9 @@ import json
 import pytest
 import stim
 from devices import generated, learned, sample
-from gate_level import with_gates
+from gate_level import with_a_bad_gate, with_gates
 
 from jaxqec.analysis import circuit_p_fail, design_circuits
-
-
-def with_a_bad_gate(circuit, pair, p):
-    lines = str(circuit).split("\n")
-    for index, line in enumerate(lines):
-        targets = line.split()[1:]
-        if "DEPOLARIZE2" in line and pair in zip(targets[::2], targets[1::2], strict=True):
-            lines[index] += f"\nDEPOLARIZE2({p}) {' '.join(pair)}"
-    return stim.Circuit("\n".join(lines))
 
 
 @pytest.mark.slow
