@@ -12,6 +12,7 @@ import inspect
 import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -20,7 +21,12 @@ import jaxlib
 import numpy as np
 
 from jaxqec._support.precision import is_traced
-from jaxqec._xla._program_cache import ProgramCache, directory_in_use, installation
+from jaxqec._xla._program_cache import (
+    ProgramCache,
+    directory_in_use,
+    installation,
+    without_jax_entries,
+)
 
 T = TypeVar("T")
 
@@ -69,43 +75,92 @@ def _name(ingredients: Any) -> str | None:
         return None
 
 
-def _kept(ingredients: Any, make: Callable[[], T], pack: Callable, unpack: Callable) -> T:
+def _kept(
+    ingredients: Any,
+    make: Callable[[], T],
+    pack: Callable[[T], Any],
+    unpack: Callable[[Any, Callable[[], T]], T],
+) -> T:
+    """Return what the cache holds for the ingredients, or else make it and store it.
+
+    `unpack` gets the stored value, and a function that replaces the entry if it proves unusable.
+    """
     directory = directory_in_use()
     if directory is None or (name := _name(ingredients)) is None:
         return make()
-    from jax._src.config import persistent_cache_min_compile_time_secs
-
     cache = ProgramCache(directory)
+
+    def renew() -> T:
+        cache.drop(name)
+        with without_jax_entries():
+            made = make()
+        with contextlib.suppress(NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
+            cache.put(name, pickle.dumps(pack(made)))  # Not every program can be written down.
+        return made
+
     # Only this user's jaxqec has written the entry, and its checksum holds.
     if (entry := cache.get(name)) is not None:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # If XLA refuses it, it is made anew.
-            return unpack(pickle.loads(entry))
-    with persistent_cache_min_compile_time_secs(np.inf):  # JAX need not keep it too.
-        made = make()
-    with contextlib.suppress(NotImplementedError, ValueError, jax.errors.JaxRuntimeError):
-        cache.put(name, pickle.dumps(pack(made)))  # Not every program can be written down.
-    return made
+        with contextlib.suppress(Exception):  # Whatever is wrong with it, a new one will do.
+            return unpack(pickle.loads(entry), renew)
+    return renew()
 
 
 def kept_shapes(function: Callable, *arguments: Any) -> Any:
     """Return what `function(*arguments)` does: shapes, which it finds by tracing."""
 
-    def plain(shapes: Any) -> Any:
+    def plain(shapes: Any, *_: Any) -> Any:
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), shapes)
 
     return _kept((function, arguments), lambda: plain(function(*arguments)), plain, plain)
+
+
+class _LoadedProgram:
+    """A program from the cache, which is compiled anew if its first call fails.
+
+    XLA looks up a program's machine code only as it runs, so loading proves nothing.
+    """
+
+    def __init__(self, program: Any, renew: Callable[[], Any]) -> None:
+        self._program, self._renew = program, renew
+        self._has_run, self._lock = False, threading.Lock()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._program, name)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._has_run:
+            with self._lock:
+                if not self._has_run:
+                    return self._first_call(arguments)
+        return self._program(*arguments)
+
+    def _first_call(self, arguments: tuple) -> Any:
+        def spare(about: Any, value: Any) -> Any:
+            """Copy an argument that the program uses up, as a second attempt would need it."""
+            is_used_up = about.donated and isinstance(value, jax.Array)
+            return jax.device_put(value, value.sharding, may_alias=False) if is_used_up else value
+
+        try:
+            copies = jax.tree.map(spare, self._program.args_info[0], arguments)
+            results = jax.block_until_ready(self._program(*copies))
+        except (jax.errors.JaxRuntimeError, TypeError, ValueError):
+            self._program = self._renew()
+            results = self._program(*arguments)
+        self._has_run = True
+        return results
 
 
 def kept_program(ingredients: Any, shapes: Any, make: Callable[[], Any]) -> Any:
     """Return the compiled program that `make` gives, for arguments of these shapes."""
     from jax.experimental import serialize_executable
 
-    def load(entry: tuple[bytes, Any, Any]) -> Any:
+    def load(entry: tuple[bytes, Any, Any], renew: Callable[[], Any]) -> Any:
         if b"lapack_" in entry[0]:  # JAX finds these routines only as it lowers a call to one.
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
         placed = (x.sharding.device_set for x in jax.tree.leaves(shapes) if x.sharding)
         (device,) = next(placed, None) or jax.device_put(0).devices()
-        return serialize_executable.deserialize_and_load(*entry, device.client, [device])
+        program = serialize_executable.deserialize_and_load(*entry, device.client, [device])
+        return _LoadedProgram(program, renew)
 
     return _kept((ingredients, shapes), make, serialize_executable.serialize, load)
 

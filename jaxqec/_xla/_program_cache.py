@@ -5,6 +5,7 @@ This one takes its place, under JAX's keys.
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import importlib.util
@@ -12,6 +13,7 @@ import os
 import platform
 import re
 import stat
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,7 @@ MAX_BYTES = 256 * 2**20
 
 _CHECKSUM_BYTES = 32
 _in_use: Path | None = None
+_serves_jax = contextvars.ContextVar("serves_jax", default=True)
 
 
 class ProgramCache:
@@ -37,7 +40,7 @@ class ProgramCache:
         """Return a program, if it is there and whole."""
         file = self._file(key)
         try:
-            content = file.read_bytes()
+            content = file.read_bytes() if file.is_file() else b""
         except OSError:
             return None
         with contextlib.suppress(OSError):
@@ -47,6 +50,7 @@ class ProgramCache:
 
     def put(self, key: str, program: bytes) -> None:
         """Store a program, and drop those that were used longest ago."""
+        self.drop(key)
         with contextlib.suppress(OSError):
             with atomic_write(self._file(key)) as file:
                 file.write(_checksum(key, program) + program)
@@ -54,6 +58,35 @@ class ProgramCache:
             for about, path in sorted(files, key=lambda x: -x[0].st_mtime):
                 if (size := size + about.st_size) > self._max_bytes:
                     path.unlink(missing_ok=True)
+
+    def drop(self, key: str) -> None:
+        """Remove a program, if it is there."""
+        with contextlib.suppress(OSError):
+            self._file(key).unlink()
+
+
+class _JaxEntries(ProgramCache):
+    """The programs that JAX stores under its own keys."""
+
+    def get(self, key: str) -> bytes | None:
+        return super().get(key) if _serves_jax.get() else None
+
+    def put(self, key: str, program: bytes) -> None:
+        if _serves_jax.get():
+            super().put(key, program)
+
+
+@contextlib.contextmanager
+def without_jax_entries() -> Iterator[None]:
+    """Make JAX really compile in this thread, and store nothing.
+
+    A program that JAX has loaded from its own entry would be saved again without its code.
+    """
+    token = _serves_jax.set(False)
+    try:
+        yield
+    finally:
+        _serves_jax.reset(token)
 
 
 def _checksum(key: str, program: bytes) -> bytes:
@@ -110,7 +143,7 @@ def keep_programs(directory: Path | None) -> None:
         from jax._src import compilation_cache
 
         hook: Any = compilation_cache
-        hook.get_file_cache = lambda path: (ProgramCache(directory), path)
+        hook.get_file_cache = lambda path: (_JaxEntries(directory), path)
         jax.config.update("jax_compilation_cache_dir", str(directory))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         _in_use = directory

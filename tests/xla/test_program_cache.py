@@ -3,6 +3,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -114,3 +115,50 @@ def test_a_repeated_run_traces_nothing_and_survives_damage(tmp_path):
     for file in tmp_path.glob("*/*"):
         file.write_bytes(file.read_bytes()[:-9] + bytes(9))
     assert run("0.02") == (lifetime, True)
+
+
+DRIFT = ["run", "--drift", "1e-4", "--trials", "64", "--json"]
+# This makes the cache save a program that JAX loaded from its own entry, and so without its code.
+SPOIL = """
+import contextlib, sys
+from jaxqec._xla import _kept
+from jaxqec.cli import main
+_kept.without_jax_entries = contextlib.nullcontext
+_kept.installation = (lambda: 0) if sys.argv.pop(1) == "under another name" else _kept.installation
+sys.exit(main())
+"""
+
+
+def drifting_lifetime(cache, *program, folder=None):
+    environment = {x: y for x, y in os.environ.items() if not x.startswith(("JAX", "TF_"))}
+    done = subprocess.run(
+        [sys.executable, *(program or ["-m", "jaxqec"]), *DRIFT],
+        env=environment | {"JAXQEC_CACHE": str(cache)},
+        capture_output=True,
+        cwd=folder,
+    )
+    assert done.returncode == 0, done.stderr.decode()
+    return json.loads(done.stdout)["lifetime"]
+
+
+@pytest.mark.slow
+def test_a_kept_program_that_does_not_run_is_compiled_anew(tmp_path):
+    def entries():
+        return {x: x.stat().st_ino for x in tmp_path.glob("*/*")}
+
+    drifting_lifetime(tmp_path, "-c", SPOIL, "under another name")
+    lifetime, spoiled = drifting_lifetime(tmp_path, "-c", SPOIL, "as it is"), entries()
+    assert drifting_lifetime(tmp_path) == lifetime and (mended := entries()) != spoiled
+    assert drifting_lifetime(tmp_path) == lifetime and entries() == mended
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", ["1b40dd6", "8bee648", "3623ca5"])
+def test_the_cache_that_a_release_left(release, tmp_path):
+    root = Path(__file__).parents[2]
+    old = subprocess.run(["git", "archive", release, "jaxqec"], cwd=root, capture_output=True)
+    if old.returncode:
+        pytest.skip("this copy has no history")
+    subprocess.run(["tar", "-x"], input=old.stdout, cwd=tmp_path, check=True)
+    drifting_lifetime(tmp_path / "cache", folder=tmp_path)
+    assert drifting_lifetime(tmp_path / "cache") == drifting_lifetime(tmp_path / "cache")
