@@ -62,6 +62,7 @@ nav:
       - methods/filters.md
       - methods/design.md
       - methods/learning.md
+      - methods/circuits.md
       - methods/splitting.md
       - methods/speed.md
   - Evidence:

@@ -3,6 +3,7 @@
 import numpy as np
 import stim
 from gate_level import generated, with_gates  # noqa: F401
+from scipy.stats import binom
 
 import jaxqec as jq
 
@@ -149,3 +150,90 @@ def repetition(rates):
         np.where(np.arange(2 ** len(p))[:, None] >> np.indices(p.shape) & 1, p, 1 - p), 1
     )
     return stim.DetectorErrorModel(text), np.minimum(chances, chances[::-1]).sum() / 2
+
+
+def mixture(*modes):
+    """Return repetition codes, each of (distance, p), that flip one observable; and their rate."""
+    lines, first = [], 0
+    for distance, p in modes:
+        sides = ["L0", *(f"D{first + x}" for x in range(distance - 1)), ""]
+        lines += [f"error({p}) {sides[x]} {sides[x + 1]}" for x in range(distance)]
+        first += distance - 1
+    return stim.DetectorErrorModel("\n".join(lines)), sum(binom.sf(d // 2, d, p) for d, p in modes)
+
+
+def with_erasures(circuit, p, after="CX"):
+    """Return the circuit with an erasure, and a detector on its herald, after each such gate."""
+    result, places = stim.Circuit(), []
+    for step in circuit.flattened():
+        done = result.num_measurements
+        if step.name in ("DETECTOR", "OBSERVABLE_INCLUDE"):
+            targets = [stim.target_rec(places[x.value] - done) for x in step.targets_copy()]
+            result.append(step.name, targets, step.gate_args_copy())
+            continue
+        result.append(step)
+        places += range(done, done + step.num_measurements)
+        for target in step.targets_copy() if step.name == after else ():
+            result.append("HERALDED_ERASE", [target], p)
+            result.append("DETECTOR", [stim.target_rec(-1)])
+    return result
+
+
+def bits_in_a_line(noise, count):
+    """Return a repetition code that suffers this text once. Each herald gets a detector."""
+    qubits, heralds = " ".join(map(str, range(count))), stim.Circuit(noise).num_measurements
+    lines = [f"R {qubits}", "TICK", noise, *(f"DETECTOR rec[-{x + 1}]" for x in range(heralds))]
+    lines += [
+        "TICK",
+        f"M {qubits}",
+        *(f"DETECTOR rec[-{x}] rec[-{x + 1}]" for x in range(1, count)),
+    ]
+    return stim.Circuit("\n".join([*lines, "OBSERVABLE_INCLUDE(0) rec[-1]"]))
+
+
+def mid_out(basis, size=4, rounds=4, idle=(1e-3, 1e-3, 5e-3)):
+    """Return a toric code whose checks contract onto its own qubits, half of them in each round."""
+
+    def at(x, y):
+        return x % size * size + y % size
+
+    def square(x, y):
+        return [at(x + i, y + j) for i in (0, 1) for j in (0, 1)]
+
+    def product(letter, qubits):
+        return "*".join(f"{letter}{x}" for x in qubits)
+
+    lines, latest, done = [], {}, 0
+    checks = {(x, y): "XZ"[(x + y) % 2] for x in range(size) for y in range(size)}
+    logical = product(basis, [at(0, y) if basis == "X" else at(y, 0) for y in range(size)])
+
+    def measure(name, instruction):
+        nonlocal done
+        lines.append(instruction)
+        done += 1
+        if name in latest:
+            head = "OBSERVABLE_INCLUDE(0)" if name == "logical" else "DETECTOR"
+            lines.append(f"{head} rec[-1] rec[{latest[name] - done - 1}]")
+        latest[name] = done
+
+    def measure_perfectly():
+        measure("logical", f"MPP {logical}")
+        for corner, letter in checks.items():
+            measure(corner, f"MPP {product(letter, square(*corner))}")
+        lines.append("TICK")
+
+    measure_perfectly()
+    for turn in range(rounds):
+        own = {(x, y): letter for (x, y), letter in checks.items() if x % 2 == turn % 2}
+        # The first layer folds X checks to the left and Z checks to the right.
+        first = "CX " + " ".join(f"{at(x, y)} {at(x + 1, y)}" for x, y in own)
+        pairs = [(at(x + (b == "Z"), y), at(x + (b == "Z"), y + 1)) for (x, y), b in own.items()]
+        second = "CX " + " ".join(f"{a} {b}" for a, b in pairs)
+        lines += [first, "TICK", second, "TICK"]
+        roots = [pair[letter == "Z"] for pair, letter in zip(pairs, own.values(), strict=True)]
+        for (corner, letter), root in zip(own.items(), roots, strict=True):
+            measure(corner, f"M{letter}(0.001) {root}")
+        waiting = " ".join(str(x) for x in range(size**2) if x not in roots)
+        lines += [f"PAULI_CHANNEL_1{idle} {waiting}", "TICK", second, "TICK", first, "TICK"]
+    measure_perfectly()
+    return stim.Circuit("\n".join(lines))

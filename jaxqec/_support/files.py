@@ -1,7 +1,10 @@
 """Files that are whole or absent, and NumPy archives read without unpickling."""
 
 import contextlib
+import gzip
 import os
+import shutil
+import tempfile
 import threading
 import zipfile
 import zlib
@@ -15,9 +18,28 @@ PARTIAL_SUFFIX = ".partial"
 
 @contextlib.contextmanager
 def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
-    """Open a file that takes the place of `path` only once it is whole and on the disk."""
+    """Open a file that takes the place of `path` only once it is whole and on the disk.
+
+    Text is compressed if the name ends in `.gz`.
+    """
     target = Path(path)
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
+    try:
+        if text and target.suffix.lower() == ".gz":
+            with tempfile.TemporaryFile("w+", **text) as plain:  # A writer may want to seek.
+                yield plain
+                plain.seek(0)
+                with _replacing(target, "wb") as raw, gzip.GzipFile("", "wb", 6, raw, 0) as packed:
+                    shutil.copyfileobj(plain.buffer, packed)  # type: ignore[attr-defined]
+        else:
+            with _replacing(target, mode, **text) as file:
+                yield file
+    except OSError as error:
+        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
+
+
+@contextlib.contextmanager
+def _replacing(target: Path, mode: str, **text: Any) -> Iterator[IO[Any]]:
     if target.exists() and not target.is_file() and not target.is_dir():
         with open(target, mode, **text) as stream:  # A pipe or a device cannot be replaced.
             yield stream
@@ -30,10 +52,6 @@ def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(partial, target)
-    except OSError as error:
-        if error.filename and Path(error.filename) != partial:  # From a file that is being read.
-            raise
-        raise OSError(error.errno, f"cannot write {path}: {error.strerror or error}") from error
     finally:
         with contextlib.suppress(OSError):
             partial.unlink()

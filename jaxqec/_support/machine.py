@@ -3,11 +3,12 @@
 import math
 import os
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any
 
 _ROOT = Path("/")
+SECONDS_PER_WAIT = 0.2  # On Windows, Ctrl-C is noticed only between waits.
 
 
 def _limits(controller: str, *names: str) -> Iterator[list[int]]:
@@ -46,10 +47,17 @@ def host_memory() -> int | None:
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *(x for (x,) in limits)])
 
 
+def result_of(future: Future) -> Any:
+    """Return a future's result, after short waits that let Ctrl-C through on any system."""
+    while not future.done():
+        wait([future], SECONDS_PER_WAIT)
+    return future.result()
+
+
 def side_by_side(jobs: Sequence[Callable[[], Any]]) -> list[Any]:
     """Return the results of jobs that compile. In threads, they overlap and let Ctrl-C through."""
     pool = ThreadPoolExecutor(max(cores(), 2))
     try:
-        return [future.result() for future in [pool.submit(job) for job in jobs]]
+        return [result_of(future) for future in [pool.submit(job) for job in jobs]]
     finally:
         pool.shutdown(wait=False, cancel_futures=True)

@@ -25,6 +25,7 @@ _PARTS = (
     ("decoder", "lookup", "decoders._lookup:Lookup"),
     ("decoder", "ml", "decoders._ml:MaximumLikelihood"),
     ("decoder", "matching", "decoders._matching:Matching"),
+    ("decoder", "pymatching", "decoders._matching:PlainMatching"),
     ("decoder", "bposd", "decoders._bposd:BpOsd"),
     ("record format", "01", "io.records._stim_formats:read_01"),
     ("record format", "b8", "io.records._stim_formats:read_b8"),

@@ -10,6 +10,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -23,28 +24,42 @@ _START = (
     "import pickle, sys; sys.path[:], parent = pickle.load(sys.stdin.buffer); "
     f"from {__name__} import serve; serve(parent)"
 )
+_READY = b"jaxqec's worker is ready\n"  # Whatever comes before this is Python's own output.
+_SECONDS_TO_START = 120  # Ample on a slow shared disk. Past it, the program is not Python.
 
 
 def has_workers() -> bool:
     """Tell whether more processes are allowed, and would help."""
-    return cores() > 1 and not multiprocessing.current_process().daemon
+    return cores() > 1 and _has_python() and not multiprocessing.current_process().daemon
+
+
+def _has_python() -> bool:
+    """Tell whether `sys.executable` may be Python. In a frozen application it is that."""
+    return bool(sys.executable) and not getattr(sys, "frozen", False)
+
+
+def pickled(value: Any, complain: Callable[[Exception], Any] = lambda _: None) -> bytes | None:
+    """Return a value's pickle, with any classes that a script defines; None if it has none."""
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except (pickle.PicklingError, TypeError, ValueError, RuntimeError) as error:
+        complain(error)
+        return None
 
 
 def pickled_for_workers(job: Any, name: str) -> bytes | None:
     """Return a job for other processes; None if the work must stay in this one."""
-    import cloudpickle
-
     if not has_workers():
         return None
-    try:
-        return cloudpickle.dumps(job)
-    except (pickle.PicklingError, TypeError) as error:
-        warnings.warn(f"{name} runs on one core: {error}", stacklevel=1)
-        return None
+    return pickled(job, lambda x: warnings.warn(f"{name} runs on one core: {x}", stacklevel=1))
 
 
 class Workers:
     """Up to `count` processes, each fed by a thread, and started when it is first needed.
+
+    If no process can be started, the threads take turns to do the work themselves.
 
     Args:
         count: How many.
@@ -56,6 +71,8 @@ class Workers:
         self._threads, self._own, self._work = ThreadPoolExecutor(count), threading.local(), work
         one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         self._environment = os.environ | one_thread | (environment or {})
+        self._scratch: tempfile.TemporaryDirectory | None = None
+        self._turns, self._has_warned = threading.Lock(), False
         self._processes: list[subprocess.Popen] = []
         self._lock, self._is_closed = threading.Lock(), False
 
@@ -74,15 +91,17 @@ class Workers:
         for process in self._processes:
             with contextlib.suppress(OSError), process:  # Leaving it closes the pipes, and waits.
                 pass
+        if self._scratch:
+            self._scratch.cleanup()
 
     def _call(self, function: Callable, arguments: tuple) -> Any:
-        messages: list[Any] = [(function, arguments)]
         if not hasattr(self._own, "process"):
-            self._own.process = self._start()
-            messages.insert(0, (sys.path, os.getpid()))
-        process = self._own.process
+            self._own.process = self._ready_process()
+        if (process := self._own.process) is None:
+            with self._turns:
+                return function(*arguments)
         try:
-            process.stdin.write(b"".join(map(pickle.dumps, messages)))
+            process.stdin.write(pickle.dumps((function, arguments)))
             process.stdin.flush()
             result, error = pickle.load(process.stdout)  # From this run's own child.
         except (OSError, EOFError, pickle.UnpicklingError):
@@ -93,6 +112,23 @@ class Workers:
             raise error
         return result
 
+    def _ready_process(self) -> subprocess.Popen | None:
+        """Start a worker and wait for its greeting. Return None, with a warning, if none comes."""
+        with contextlib.suppress(OSError):
+            if _has_python() and _greets(process := self._start()):
+                return process
+        with self._lock:
+            if self._is_closed:
+                raise OSError("the workers have stopped")
+            if not self._has_warned:
+                self._has_warned = True
+                warnings.warn(
+                    f"no Python process could be started from {sys.executable!r}, so the work "
+                    "runs on one core",
+                    stacklevel=1,
+                )
+        return None
+
     def _start(self) -> subprocess.Popen:
         """The parent alone answers Ctrl-C. A child is deaf to it from birth, as this thread is."""
         if hasattr(signal, "pthread_sigmask"):
@@ -100,15 +136,32 @@ class Workers:
         with self._lock:
             if self._is_closed:
                 raise OSError("the workers have stopped")
+            # A worker that is killed cannot remove its temporary files, so they all go in here.
+            self._scratch = self._scratch or tempfile.TemporaryDirectory(
+                prefix="jaxqec-", ignore_cleanup_errors=True
+            )
             process = subprocess.Popen(
                 [sys.executable, "-P", "-c", _START],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
-                env=self._environment,
+                env=self._environment | {"TMPDIR": self._scratch.name},
                 creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
             )
             self._processes.append(process)
         return process
+
+
+def _greets(process: Any) -> bool:
+    """Tell a new worker where to import from, and return whether it says that it is ready."""
+    deadline = threading.Timer(_SECONDS_TO_START, process.kill)
+    deadline.daemon = True
+    deadline.start()
+    try:
+        process.stdin.write(pickle.dumps((sys.path, os.getpid())))
+        process.stdin.flush()
+        return any(line.endswith(_READY) for line in process.stdout)
+    finally:
+        deadline.cancel()
 
 
 def serve(parent: int) -> None:
@@ -123,9 +176,12 @@ def serve(parent: int) -> None:
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
     calls: Any = sys.stdin.buffer
+    sys.stdout.flush()
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # A user's decoder may print.
     with contextlib.suppress(BrokenPipeError):
+        answers.write(_READY)
+        answers.flush()
         while calls.peek(1):
             try:
                 function, arguments = pickle.load(calls)

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 from jaxqec._support import checks
 from jaxqec._support.files import PathLike
 from jaxqec._support.progress import activity, progress_reporter
+from jaxqec._support.unfinished import keeping_result
 from jaxqec.campaign._merge import assemble, gaps, stored_baselines, trimmed
 from jaxqec.campaign._store import Store, run_key
 from jaxqec.campaign._worker import libraries
@@ -34,6 +35,8 @@ class Campaign:
         self._batches: list[Batch] = []
         self._registered: list[dict[str, str]] = []
         self._compile_seconds = 0.0
+        self._wanted = 0
+        self._write_error: OSError | None = None
 
     def prepare(self, trials: int) -> None:
         """Set `runner` and `baselines`, for this many more trials."""
@@ -60,7 +63,10 @@ class Campaign:
                 "a stored run must be able to tell its parts from others: make your noise model, "
                 "filter, policy and decoder frozen dataclasses of numbers, strings and tuples"
             )
-        with contextlib.nullcontext() if out is None else Store(out).locked() as store:
+        with (
+            contextlib.nullcontext() if out is None else Store(out).locked() as store,
+            keeping_result(self._so_far, (OSError,)),
+        ):
             if store is not None and (run := store.runs().get(self._key)):
                 self._batches, _ = store.read(self._key, repair=True)
                 self.baselines = stored_baselines(run)
@@ -73,10 +79,19 @@ class Campaign:
                         f"but the limit is {MAX_TRIALS:,}"
                     )
                 result = self._first(min(needed, 8 * result.trials), store)
+            if self._write_error:
+                raise self._write_error
             return result
+
+    def _so_far(self, _reason: str) -> Any:
+        """Return the result of the trials before the first gap: later ones are the short ones."""
+        spans = [batch.span for batch in self._batches]
+        whole = min(self._wanted, gaps(spans, MAX_TRIALS + 1)[0].start)
+        return self._first(whole, None) if whole else None
 
     def _first(self, trials: int, store: Store | None) -> Any:
         """Return the result of trials 0 to `trials` − 1, running those that are missing."""
+        self._wanted = trials
         if missing := gaps([batch.span for batch in self._batches], trials):
             self._run(missing, store)
         assert self.baselines is not None
@@ -92,9 +107,13 @@ class Campaign:
             contextlib.closing(self.runner.run(self.seed, missing, report)) as batches,
         ):
             for batch in batches:
-                if store:
-                    self._write(store, batch)
                 self._batches.append(batch)
+                try:
+                    if store and not self._write_error:
+                        self._write(store, batch)
+                except OSError as error:
+                    self._write_error = error
+                    warnings.warn(f"{error.strerror}; the run goes on unstored", stacklevel=1)
 
     def _write(self, store: Store, batch: Batch) -> None:
         assert self.baselines is not None

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import sys
 import time
 import warnings
 from collections import Counter, deque
@@ -77,6 +78,22 @@ def warn_of_shared_gpus(claims: Sequence[_worker.GpuClaim | None]) -> None:
             )
 
 
+def _refuse_other_pythons(client: Any) -> None:
+    """Refuse a cluster on another minor version of Python, which a task's bytecode would crash.
+
+    Dask reports the versions without running any code of ours.
+    """
+    versions, own = client.get_versions(), "{}.{}".format(*sys.version_info)
+    members = {f"the worker at {address}": x for address, x in versions["workers"].items()}
+    for name, about in (members | {"the scheduler": versions["scheduler"]}).items():
+        python = about.get("host", {}).get("python", own)  # A worker that is leaving has none.
+        if (found := ".".join(python.split(".")[:2])) != own:
+            raise ValueError(
+                f"{name} has Python {found}, but this client has Python {own}; Dask cannot send "
+                "work between those, so use the same on all"
+            )
+
+
 class ClusterRunner:
     """The counterpart of `Runner` for a `distributed.Client`. Dask reruns a lost batch."""
 
@@ -107,9 +124,11 @@ class ClusterRunner:
     def _threads(self) -> dict[str, int]:
         when, threads = self._counted
         if time.monotonic() - when >= _SECONDS_PER_COUNT:
-            had_some, threads = threads or when == -math.inf, self._client.nthreads()
+            before, threads = threads, self._client.nthreads()
+            if threads.keys() - before.keys():
+                _refuse_other_pythons(self._client)
             self._counted = time.monotonic(), threads
-            if had_some and not threads:
+            if (before or when == -math.inf) and not threads:
                 warnings.warn("the cluster has no workers now; waiting for one", stacklevel=1)
         return self._counted[1]
 

@@ -45,7 +45,8 @@ def simulate_memory(
         noise: The true noise, such as `OrientedNoise(p=0.01, per_qubit=True)`. In circuits it
             replaces that of each long wait, and may be left out. It drifts between blocks. In a
             model of your own, the trace of `matrix` may vary, and then scales p.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`. None takes matching, unless the
+        decoder: `matching`, `pymatching`, `bposd`, or any `sinter.Decoder`.
+            None takes matching, unless the
             circuits' models do not split into edges.
         readout_error: For a code, the probability that a check's result is flipped.
         rounds: For a code, the noisy rounds in a shot: by default 1 without readout errors, and
@@ -68,7 +69,7 @@ def simulate_memory(
         code, noise, decoder, readout_error, rounds, turn_error, shots, block, cliffords
     )
     if problem.circuits:
-        problem.experiment.warn(problem.decoder.name)
+        problem.experiment.warn(problem.decoder)
     campaign = _MemoryCampaign(problem, seed, client, progress)
     try:
         return campaign.collect(trials, target_error, out)

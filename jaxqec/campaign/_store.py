@@ -28,7 +28,8 @@ A problem of `jaxqec memory` has `"experiment": "memory"`. Its shards hold `indi
 (for each device, each of the four lines, each stretch of the curve and, with circuits, each
 circuit) and `sampling_share` (of the time, in Stim and the decoder). With circuits, its `code` is
 null and `circuits` has their text. Its tracker is at `revision` 2; earlier runs report, but are not
-extended.
+extended. Nor are those of circuits in which release 0.3.0 found other layers; such a problem now
+has a `layers_revision`.
 
 To be stored, a filter, policy or noise model of your own must be a frozen dataclass. It is known by
 its class name and fields, so use a new directory when you change its code.

@@ -1,11 +1,13 @@
 """What a Stim circuit holds: its layers, its noise by kind, and its mechanisms."""
 
+from jaxqec.circuits._blocks import aligned
 from jaxqec.circuits._decomposition import fewest_parts, in_halves, with_likeliest_edges_first
-from jaxqec.circuits._device import Device, describe_device
+from jaxqec.circuits._device import Device, describe_device, inert_noise_notes
+from jaxqec.circuits._distance import fault_distance
 from jaxqec.circuits._error_model import (
-    MAX_DETECTORS,
     Error,
     ErrorModel,
+    Symptom,
     attenuation,
     flip_probability,
     membership,
@@ -15,12 +17,16 @@ from jaxqec.circuits._error_model import (
     targets_of,
     whole,
 )
+from jaxqec.circuits._exclusive import ExclusiveChannel, exclusive_channels, scaled_channel
+from jaxqec.circuits._fault_table import COIN_FLIP, FaultTable
+from jaxqec.circuits._first_reading import first_reading
 from jaxqec.circuits._folded import Folded
 from jaxqec.circuits._layers import Operation, layers_of, operations_of
+from jaxqec.circuits._limits import MAX_DETECTORS, check_length
 from jaxqec.circuits._long_waits import LongWaits, idle_rates
 from jaxqec.circuits._mechanisms import Half, components, halves, model_halves
 from jaxqec.circuits._memory import MAX_MEMORY_DETECTORS, Memory, checked_rounds
-from jaxqec.circuits._noisy import Mechanism, Noisy, Parts, is_independent
+from jaxqec.circuits._noisy import Mechanism, Noisy, Parts
 from jaxqec.circuits._sites import traced
 from jaxqec.circuits._steps import (
     Place,

@@ -70,13 +70,19 @@ def _measured_first(circuit: Any) -> Iterator[Hashable]:
             lookbacks = [target.value for target in step.targets_copy()]
             yield results[min(lookbacks)] if lookbacks else ()
         elif step.num_measurements:
-            results += [_label(group) for group in step.target_groups()]
+            results += [_label(step.name, group) for group in step.target_groups()]
 
 
-def _label(group: list[Any]) -> tuple:
+def _label(name: str, group: list[Any]) -> tuple:
     """The basis counts too: checks of both types may act on the same qubits."""
-    qubits = (x.qubit_value for x in group if x.qubit_value is not None)
-    return (*qubits, "".join(target.pauli_type for target in group))
+    letter = name[-1] if name[-1] in "XY" else "Z"  # That of MX, MRY, MZZ, M and the like.
+    paulis = sorted(
+        (x.qubit_value, letter if x.pauli_type == "I" else x.pauli_type)
+        for x in group
+        if x.qubit_value is not None
+    )
+    basis = "herald" if name.startswith("HERALDED") else "".join(x for _, x in paulis)
+    return (*(qubit for qubit, _ in paulis), basis)
 
 
 def _qubit_places(circuit: Any, labels: list[Any]) -> np.ndarray | None:

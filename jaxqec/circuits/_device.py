@@ -6,11 +6,12 @@ import numpy as np
 
 from jaxqec.circuits._checks import Checks, find_checks
 from jaxqec.circuits._decomposition import with_fewest_parts
-from jaxqec.circuits._error_model import ErrorModel, check_size, model_of, one_each
+from jaxqec.circuits._error_model import ErrorModel, model_of, one_each
+from jaxqec.circuits._exclusive import ExclusiveChannel, exclusive_channels, without_noise
+from jaxqec.circuits._limits import check_limits
 from jaxqec.circuits._sites import Sites, find_sites
+from jaxqec.circuits._steps import INERT_NOISE, Step, each_step, rewritten, steps_of, unescaped
 from jaxqec.circuits._uniform import with_uniform_noise
-
-MAX_TARGETS = 20_000_000
 
 
 class Device(NamedTuple):
@@ -22,6 +23,8 @@ class Device(NamedTuple):
     families: np.ndarray  # For each mechanism; a family is one mechanism's copies in time.
     circuit: Any  # With the prior's noise; None for a model.
     was_noiseless: bool
+    exclusive: list[ExclusiveChannel]
+    notes: list[str]  # On noise that the model lacks.
 
 
 def describe_device(prior: Any) -> Device:
@@ -39,43 +42,59 @@ def describe_device(prior: Any) -> Device:
             f"the {'model' if circuit is None else 'circuit'} has no detectors, so there is "
             "nothing to learn from" + "; declare them with DETECTOR" * (circuit is not None)
         )
-    check_size(prior.num_detectors)
-    was_noiseless = False
+    check_limits(prior)
+    was_noiseless, notes = False, inert_noise_notes(circuit)
     if circuit is not None:
         prior = checked_model(circuit)
         if was_noiseless := prior.num_errors == count_gauges(circuit):
-            circuit = with_uniform_noise(circuit.without_noise())
-            prior = with_fewest_parts(_model_of(circuit))
+            circuit = with_uniform_noise(rewritten(steps_of(circuit, False), _but_for_heralds))
+            prior = with_fewest_parts(_model_of(rewritten(steps_of(circuit, False), _untagged)))
     model = ErrorModel(prior)
     if model.is_gauge.all():
         raise ValueError("no error of the model fires a detector, so there is nothing to learn")
     checks = find_checks(model, prior.get_detector_coordinates(), circuit)
     sites = _checks_as_sites(model, checks) if circuit is None else find_sites(circuit, model)
-    return Device(model, checks, sites, _families(model, checks), circuit, was_noiseless)
+    exclusive = [] if circuit is None else exclusive_channels(steps_of(circuit))
+    families = _families(model, checks)
+    return Device(model, checks, sites, families, circuit, was_noiseless, exclusive, notes)
+
+
+def _untagged(step: Step) -> list[Step]:
+    """Take the uniform prior's own tags off its noise, as they would only split its errors."""
+    return [step.tagged() if step.is_noisy else step]
+
+
+def _but_for_heralds(step: Step) -> list[Step]:
+    """Take the noise off a step, unless it is heralded: the prior must know of such errors."""
+    return [step] if step.name.startswith("HERALDED") else without_noise(step)
 
 
 def checked_model(circuit: Any) -> Any:
     """Return Stim's model of a user's circuit, or refuse the circuit."""
-    check_size(circuit.num_detectors)
-    if (targets := _count_targets(circuit)) > MAX_TARGETS:
-        raise ValueError(
-            f"a circuit is limited to {MAX_TARGETS:,} targets, but has {targets:,} in a shot"
-        )
+    check_limits(circuit)
     return _model_of(circuit)
 
 
-def _count_targets(circuit: Any) -> int:
-    return sum(
-        step.repeat_count * (1 + _count_targets(step.body_copy()))
-        if step.name == "REPEAT"
-        else len(step.targets_copy())
-        for step in circuit
-    )
+def inert_noise_notes(*circuits: Any) -> list[str]:
+    """Return a note if these circuits, of which any may be None, hold noise that Stim ignores."""
+    suspects = (x for x in circuits if x is not None and INERT_NOISE[0] in str(x))
+    steps = (step for x in suspects for step in each_step(steps_of(x, split=False)))
+    names = {
+        f"{x.name}[{unescaped(x.tag)}]" if x.tag else x.name
+        for x in steps
+        if x.name in INERT_NOISE and (any(x.arguments) or not x.arguments)
+    }
+    if not names:
+        return []
+    return [
+        f"Stim gives {' and '.join(sorted(names)[:5])} no effect, so that noise is left out; write "
+        "it as Pauli or heralded errors if it should count"
+    ]
 
 
 def _model_of(circuit: Any) -> Any:
     try:
-        return model_of(circuit.without_tags())
+        return model_of(circuit)
     except (ValueError, IndexError) as error:
         reason = str(error).split("\n")[0]
         raise ValueError(f"Stim cannot make an error model of the circuit. {reason}") from None

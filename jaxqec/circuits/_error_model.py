@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-MAX_DETECTORS = 50_000
-MAX_ERRORS = 1_000_000
+from jaxqec.circuits._limits import check_limits
+from jaxqec.circuits._steps import Step, rewritten, steps_of
 
-LENIENT = {"approximate_disjoint_errors": True, "allow_gauge_detectors": True}
+_LENIENT = {"approximate_disjoint_errors": True, "allow_gauge_detectors": True}
 
 Symptom = tuple[tuple[int, ...], tuple[int, ...]]  # Detectors, and observables.
 Error = tuple[Symptom, ...]  # In the parts into which Stim splits it for matching, if it can.
@@ -27,22 +27,25 @@ def flip_probability(attenuations: Any) -> np.ndarray:
     return -np.expm1(-np.asarray(attenuations)) / 2
 
 
-def check_size(detectors: int, errors: int = 0) -> None:
-    """Refuse a model past the limits."""
-    for name, size, limit in (
-        ("detectors", detectors, MAX_DETECTORS),
-        ("errors", errors, MAX_ERRORS),
-    ):
-        if size > limit:
-            raise ValueError(f"a model is limited to {limit:,} {name}, but has {size:,}")
+def rarer(p: Any) -> Any:
+    """Return the chance of the rarer case: an error likelier than a half is a known flip."""
+    return np.minimum(p, 1 - p)
 
 
-def model_of(circuit: Any) -> Any:
-    """Return Stim's model of a circuit, decomposed for matching if it can be."""
+def model_of(circuit: Any, decomposes: bool = True) -> Any:
+    """Return Stim's model of a circuit; with `decomposes`, in edges for matching if it can be."""
     try:
-        return circuit.detector_error_model(decompose_errors=True, **LENIENT)
-    except ValueError:
-        return circuit.detector_error_model(**LENIENT)
+        return circuit.detector_error_model(decompose_errors=decomposes, **_LENIENT)
+    except ValueError as error:
+        if "over-mixing" in str(error):  # Stim takes the same noise under another name.
+            return model_of(rewritten(steps_of(circuit, split=False), _spelled_out), decomposes)
+        if not decomposes:
+            raise
+    return model_of(circuit, decomposes=False)
+
+
+def _spelled_out(step: Step) -> list[Step]:
+    return [step.as_pauli_channel() if step.is_over_mixing else step]
 
 
 def error_lines(lines: list[str]) -> Iterator[tuple[int, str | None, float, str]]:
@@ -104,9 +107,7 @@ def one_each(labels: np.ndarray) -> Any:
 class ErrorModel:
     """A model's errors, gathered into mechanisms: those with the same detectors are one.
 
-    Args:
-        model: Stim's.
-        refuses_unseen: Whether p must be at most 0.5 even for an error that fires no detector.
+    An error likelier than a half is taken as a known flip, and the rarer error that undoes it.
 
     Attributes:
         mechanisms: Each one's detectors, in order.
@@ -116,31 +117,35 @@ class ErrorModel:
         unseen: The observables of the errors that fire no detector.
         errors: The attenuation of each distinct error, by its detectors and its observables, in
             the model's order. Those that fire no detector are among them.
+        known: The detectors and observables that the known flips flip together.
+        has_known_flips: Whether there are any, even if they cancel.
         is_gauge: For each one, whether it is a coin flip, as Stim writes a gauge's value.
         is_graph: Whether every error is decomposed into parts of one or two detectors.
     """
 
-    def __init__(self, model: Any, refuses_unseen: bool = False) -> None:
-        check_size(model.num_detectors, model.num_errors)
+    def __init__(self, model: Any) -> None:
+        check_limits(model)
         self.detectors, self.observables = model.num_detectors, model.num_observables
         self._lines = str(model.flattened()).split("\n")
-        self._errors = [x for x in error_lines(self._lines) if x[2]]
+        every = [x for x in error_lines(self._lines) if x[2]]
+        self._likely = [x for x in every if x[2] > 0.5 and any(symptom_of(x[3]))]
+        self.known = whole(symptom_of(targets) for *_, targets in self._likely)
+        self.has_known_flips = bool(self._likely)
+        self._errors = [x for x in every if x[2] < 1]
         symptoms = [flipped(targets) for *_, targets in self._errors]
         self.mechanisms = sorted(set(symptoms) - {()})
         self.index = {detectors: row for row, detectors in enumerate(self.mechanisms)}
         self._rows = np.array([self.index.get(x, -1) for x in symptoms], int)
-        self._parts = attenuation([p for _, _, p, _ in self._errors])
+        self._parts = attenuation(rarer(np.array([p for _, _, p, _ in self._errors])))
         self.flips = membership(self.mechanisms, self.detectors)
         self.effects: list[dict[tuple[int, ...], float]] = [{} for _ in self.mechanisms]
         self.unseen: set[int] = set()
         self.errors: dict[Symptom, float] = {}
         self.is_graph = True
-        for (_, _, p, targets), fired, row, part in zip(
+        for (*_, targets), fired, row, part in zip(
             self._errors, symptoms, self._rows.tolist(), self._parts.tolist(), strict=True
         ):
             effect = flipped(targets, "L")
-            if p > 0.5 and (fired or (effect and refuses_unseen)):
-                raise ValueError(f"the error{targets} has probability {p:g}; the limit is 0.5")
             if fired or effect:
                 self.errors[fired, effect] = self.errors.get((fired, effect), 0.0) + part
             if self.is_graph and (row >= 0 or "^" in targets):
@@ -152,13 +157,40 @@ class ErrorModel:
         self.attenuations = np.array([sum(x.values()) for x in self.effects])
         self.is_gauge = self.attenuations >= attenuation(0.5)
 
-    def with_attenuations(self, attenuations: np.ndarray) -> Any:
-        """Return Stim's model. The errors of a mechanism keep their proportions."""
+    def tagged_errors(self) -> Iterator[tuple[Symptom, str, float]]:
+        """Yield what each of the model's errors flips, its tag as written, and its attenuation."""
+        for (_, tag, _, targets), part in zip(self._errors, self._parts.tolist(), strict=True):
+            yield symptom_of(targets), tag or "", part
+
+    def without_known_flips(self, bits: np.ndarray, are_observables: bool = False) -> np.ndarray:
+        """Return shots' detection events, or their observables, with the known flips undone."""
+        if not (known := self.known[are_observables]):
+            return bits
+        return bits ^ np.isin(np.arange(bits.shape[1]), known)
+
+    def with_known_flips(self, p: np.ndarray) -> np.ndarray:
+        """Return each mechanism's probability, given that of its rarer case."""
+        rows = [self.index.get(flipped(targets), len(p)) for *_, targets in self._likely]
+        is_inverted = np.bincount(np.array(rows, int), minlength=len(p) + 1)[:-1] % 2
+        return np.where(is_inverted, 1 - p, p)
+
+    def with_attenuations(self, attenuations: np.ndarray, known_flips: bool = True) -> Any:
+        """Return Stim's model. The errors of a mechanism keep their proportions.
+
+        Without `known_flips`, an error that is likelier than a half gives way to its rarer case.
+        """
         import stim
 
-        lines, seen = list(self._lines), (self._rows >= 0) & ~self.is_gauge[self._rows]
-        scaled = flip_probability(self._parts * (attenuations / self.attenuations)[self._rows])
+        def line(tag: str | None, p: str, targets: str) -> str:
+            return f"error{f'[{tag}]' if tag else ''}({p}){targets}"
+
+        lines, seen = list(self._lines), (self._rows >= 0) & ~np.r_[self.is_gauge, True][self._rows]
+        for index, tag, p, targets in [] if known_flips else self._likely:
+            lines[index] = line(tag, repr(1 - p), targets)
+        factors = np.r_[attenuations / self.attenuations, 1]
+        scaled = flip_probability(self._parts * factors[self._rows]).tolist()
         for error in np.flatnonzero(seen).tolist():
-            index, tag, _, targets = self._errors[error]
-            lines[index] = f"error{f'[{tag}]' if tag else ''}({scaled[error]:.9g}){targets}"
+            index, tag, p, targets = self._errors[error]
+            text = repr(1 - scaled[error]) if known_flips and p > 0.5 else f"{scaled[error]:.9g}"
+            lines[index] = line(tag, text, targets)
         return stim.DetectorErrorModel("\n".join(lines))

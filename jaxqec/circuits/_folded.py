@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits._error_model import check_size, error_lines, flipped
+from jaxqec.circuits._error_model import error_lines, flipped
+from jaxqec.circuits._first_reading import is_first_reading
+from jaxqec.circuits._limits import check_size
 
-_BLOCK = re.compile(r"^repeat (\d+) \{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
+_BLOCK = re.compile(r"^repeat(\[[^]]*\])? (\d+) \{\n(.*?)^\}", re.MULTILINE | re.DOTALL)
 _DETECTOR = re.compile(r"\bD(\d+)")
 
 
@@ -35,9 +37,9 @@ class Folded:
         text, kept, done = str(model), "", 0
         for block in _BLOCK.finditer(text):
             kept, done = kept + text[done : block.start()], block.end()
-            times, body = int(block[1]), block[2]
+            times, body = int(block[2]), block[3]
             touched = [*map(int, _DETECTOR.findall(str(_flat(body))))]
-            if touched and (period := _shift(body)):
+            if touched and not (block[1] and is_first_reading()) and (period := _shift(body)):
                 width = max(max(touched) + 1 - min(touched), period)
                 if (lost := times + 4 * width // -period) > 0:
                     start = _shift(kept) + max(touched) + 1 - period + width

@@ -1,10 +1,14 @@
 """When each step of a circuit happens, and so which operation each channel belongs to."""
 
+from bisect import bisect
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
+from itertools import accumulate, islice, pairwise, takewhile
 from typing import NamedTuple
 
-from jaxqec.circuits._steps import Repeat, Step, Steps, gate_of, unfused
+from jaxqec.circuits._blocks import final_readout, measures
+from jaxqec.circuits._first_reading import is_first_reading
+from jaxqec.circuits._steps import Step, Steps, gate_of, unescaped, unfused, unrolled
 
 TURN = "turn"  # The tag of a turn's gates, which take no time, and of their noise.
 _FLIPS = ("X_ERROR", "Y_ERROR", "Z_ERROR")
@@ -22,18 +26,22 @@ class Operation(NamedTuple):
         return " ".join([self.kind, *map(str, self.qubits)])
 
 
+def is_turn(step: Step) -> bool:
+    """Tell whether a step is one of a turn's gates, or their noise."""
+    gate = gate_of(step.name)
+    return step.tag == TURN and gate.is_single_qubit_gate and (gate.is_unitary or not step.acts)
+
+
 def takes_time(step: Step) -> bool:
     """Tell whether a step ends its qubits' waits."""
-    return step.acts and not (step.tag == TURN and gate_of(step.name).is_unitary)
-
-
-def measures(step: Step) -> bool:
-    """Tell whether a step measures qubits."""
-    return step.acts and gate_of(step.name).produces_measurements
+    return step.acts and not is_turn(step)
 
 
 def layers_of(steps: Steps) -> list[Layer]:
-    """Return the gates and the noise, layer by layer. A REPEAT block is gone through twice."""
+    """Return the gates and the noise, layer by layer, of steps that are `aligned`.
+
+    A REPEAT block is gone through twice.
+    """
     segments = [x for x in _segments(steps) if x]
     if any(_holds_noise_of(*pair) for pair in pairwise(segments)):
         segments = _with_noise_beside_its_gates(segments)
@@ -42,13 +50,12 @@ def layers_of(steps: Steps) -> list[Layer]:
 
 def _segments(steps: Steps) -> Iterator[Layer]:
     segment: Layer = []
-    for step in steps:
-        if isinstance(step, Repeat) or step.name == "TICK":
+    readout = final_readout(steps)
+    for step in unrolled(steps, 2):
+        if is_first_reading() if step is None else step.name == "TICK" or step is readout:
             yield segment
             segment = []
-        if isinstance(step, Repeat):
-            yield from [*_segments(step.body)] * min(step.times, 2)
-        elif step.acts or step.is_noisy:
+        if step and (step.acts or step.is_noisy):
             segment.append(step)
     yield segment
 
@@ -92,9 +99,13 @@ def _scheduled(segment: Layer) -> list[Layer]:
     layers: list[Layer] = [[]]
     busy: dict[int, Step] = {}
     layer_of_pair: dict[frozenset, Layer] = {}
-    early_flips = _flips_before_readouts(segment)
-    held_back = set(early_flips.values())
-    for run in unfused([x for x in segment if x not in held_back]):
+    owners = _owners(segment)
+    with_noise = defaultdict(list)  # Each owner's place has it and its noise, in their order.
+    for place, step in enumerate(segment):
+        with_noise[owners.get(place, place)].append(step)
+    free = [x for x in range(len(segment)) if x not in owners]
+    places = iter(free)
+    for run in unfused([segment[x] for x in free]):
         first, rivals = run[0], [busy[x] for step in run for x in step.qubits if x in busy]
         if takes_time(first):
             if not busy or not all(is_check(x) and is_check(first) for x in rivals):
@@ -106,20 +117,52 @@ def _scheduled(segment: Layer) -> list[Layer]:
         for step in run:
             # The gates of several layers may stand in one instruction, with their noise after it.
             layer = layer_of_pair.get(frozenset(step.qubits), layers[-1])
-            layer += [early_flips[step], step] if step in early_flips else [step]
+            layer += with_noise[next(places)]
     return [x for x in layers if x]
 
 
-def _flips_before_readouts(segment: Layer) -> dict[Step, Step]:
-    """Return the flip that comes last before each measurement of one qubit."""
-    latest: dict[int, Step] = {}
-    found = {}
-    for step in segment:
-        before = latest.get(step.qubits[0]) if len(step.qubits) == 1 else None
-        if before and before.name in _FLIPS and measures(step):
-            found[step] = before
-        latest |= dict.fromkeys(step.qubits, step)
-    return found
+def _owners(segment: Layer) -> dict[int, int]:
+    """Return, by their places, the operation of each one-qubit channel that clearly has one.
+
+    Gates on other qubits may stand between the two. A channel belongs to:
+
+    - a measurement, if it is a flip and comes last before that;
+    - an operation that is the only one on its qubits;
+    - a reset, if it is a flip and comes first after that;
+    - any other operation, if it comes first after that on all its qubits, before any readout.
+    """
+    lines = defaultdict(list)  # The places of the steps on each qubit.
+    for place, step in enumerate(segment):
+        for qubit in step.qubits:
+            lines[qubit].append(place)
+    uses = Counter(qubit for step in segment if takes_time(step) for qubit in step.qubits)
+    readouts = list(accumulate(map(measures, segment)))
+    gates = list(accumulate(map(takes_time, segment)))
+
+    def is_channel(place: int) -> bool:
+        return not segment[place].acts and len(segment[place].qubits) == 1
+
+    def first_noise(place: int, qubit: int) -> list[int]:
+        """Return the channels that follow an operation on a qubit, with no gate among them."""
+        line = lines[qubit]
+        later = list(takewhile(is_channel, islice(line, bisect(line, place), None)))
+        return [x for x in later if gates[x] == gates[later[0]]]
+
+    owners: dict[int, int] = {}
+    flips: dict[int, int] = {}
+    for place, step in enumerate(segment):
+        if not takes_time(step) or is_check(step):
+            continue
+        if all(uses[x] == 1 for x in step.qubits):
+            owners |= {x: place for qubit in step.qubits for x in lines[qubit] if is_channel(x)}
+        elif all(after := [first_noise(place, x) for x in step.qubits]):
+            is_reset = gate_of(step.name).is_reset and segment[after[0][0]].name in _FLIPS
+            if is_reset or all(readouts[x[0]] == readouts[place] for x in after):
+                owners |= {x: place for own in after for x in own}
+        earlier = lines[step.qubits[0]][: bisect(lines[step.qubits[0]], place - 1)]
+        if measures(step) and earlier and segment[earlier[-1]].name in _FLIPS:
+            flips[earlier[-1]] = place
+    return flips if is_first_reading() else owners | flips
 
 
 def owned_noise(layers: list[Layer]) -> Iterator[tuple[Step, Step | None, bool]]:
@@ -141,7 +184,7 @@ def operations_of(layers: list[Layer]) -> dict[Step, Operation]:
     """Return the operation of each noisy step. A user's tag names its kind."""
     found = {}
     for step, owner, is_after in owned_noise(layers):
-        own = (_unescaped(step.tag), step.qubits)
+        own = (unescaped(step.tag), step.qubits)
         kind, qubits = own if step.tag else _kind(step, owner, is_after)
         found[step] = Operation(kind, tuple(sorted(qubits)))
     return found
@@ -159,7 +202,3 @@ def _kind(noise: Step, owner: Step | None, is_after: bool) -> tuple[str, tuple[i
         return {1: "one-qubit", 2: "two-qubit"}.get(len(owner.qubits), "other"), owner.qubits
     is_reset = gate.is_reset and (is_after or not gate.produces_measurements)
     return "reset" if is_reset else "readout", owner.qubits
-
-
-def _unescaped(tag: str) -> str:
-    return tag.replace(r"\C", "]").replace(r"\B", "\\")

@@ -11,11 +11,10 @@ from jaxqec.circuits._error_model import model_of
 from jaxqec.circuits._layers import Operation, layers_of, operations_of
 from jaxqec.circuits._steps import (
     Place,
-    Repeat,
     Step,
-    Steps,
     rewritten,
     steps_text,
+    times_of,
     with_inserted,
 )
 from jaxqec.circuits._turning import PROBE, Turnable, probes
@@ -47,7 +46,7 @@ class LongWaits:
         self._steps, places = circuit.steps, {x: index for index, x in enumerate(qubits)}
         waits = [x for x in circuit.waits if x.is_long]
         noise = {x for wait in waits for x in wait.noise}
-        times = _times(self._steps)
+        times = times_of(self._steps)
         self._noise = {x: index for index, x in enumerate(x for x in times if x in noise)}
         self._qubits = np.array([places[x.qubits[0]] for x in self._noise], int)
         self._rates = np.reshape([pauli_rates(x) for x in self._noise], (-1, 3))
@@ -99,13 +98,3 @@ class LongWaits:
             return [step.tagged(str(number))]
 
         return model_of(rewritten(self._steps, tagged))
-
-
-def _times(steps: Steps, times: int = 1) -> dict[Step, int]:
-    """Return how often each step comes in a shot, in the order of the text."""
-    found: dict[Step, int] = {}
-    for step in steps:
-        found |= (
-            _times(step.body, times * step.times) if isinstance(step, Repeat) else {step: times}
-        )
-    return found

@@ -5,20 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits._device import checked_model, count_gauges
-from jaxqec.circuits._error_model import (
-    ErrorModel,
-    attenuation,
-    flip_probability,
-    membership,
-    one_each,
-)
+from jaxqec.circuits._blocks import aligned
+from jaxqec.circuits._device import checked_model, count_gauges, inert_noise_notes
+from jaxqec.circuits._error_model import ErrorModel, flip_probability, membership, one_each
+from jaxqec.circuits._fault_table import FaultTable
 from jaxqec.circuits._layers import layers_of, operations_of
-from jaxqec.circuits._sites import traced
-from jaxqec.circuits._steps import circuit_text, each_step, steps_of
+from jaxqec.circuits._steps import Steps, circuit_text, steps_of, unescaped
 
-_DISJOINT = ("PAULI_CHANNEL", "ELSE_", "HERALDED_")
 NOWHERE = "none"
+KNOWN_FLIPS = (
+    "an error likelier than a half is taken as a known flip, which is undone before decoding, and "
+    "as the rarer error that it does not happen; shares are those of the rarer error"
+)
 
 
 class Mechanism(NamedTuple):
@@ -34,7 +32,7 @@ class Parts(NamedTuple):
 
     by: str
     names: list[str]
-    shares: Any  # Sparse: ∂log(a mechanism's attenuation)/∂log(a part's strength).
+    shares: Any  # Sparse: ∂log(a fault's odds)/∂log(a part's strength).
 
 
 class Noisy:
@@ -42,8 +40,9 @@ class Noisy:
 
     Attributes:
         circuit: None for a model.
-        stim_model: What a decoder is given.
-        model: The same as arrays.
+        model: Stim's model, as arrays.
+        stim_model: What a decoder is given: Stim's model with its tags, and without known flips.
+        notes: What is in the source, but not in its failure rate.
     """
 
     def __init__(self, source: Any) -> None:
@@ -57,17 +56,22 @@ class Noisy:
         if not source.num_observables:
             hint = "; declare one with OBSERVABLE_INCLUDE" * (self.circuit is not None)
             raise ValueError(f"the {what} has no observable, so no shot can fail{hint}")
-        self.stim_model = source if self.circuit is None else checked_model(source)
+        self._given = source if self.circuit is None else checked_model(source)
+        self.notes = inert_noise_notes(self.circuit)
         gauges = 0 if self.circuit is None else count_gauges(source)
-        self.model = ErrorModel(self.stim_model, refuses_unseen=True)
+        self.model, self.stim_model = ErrorModel(self._given), self._given
+        if self.model.has_known_flips:
+            self.stim_model = self.model.with_attenuations(self.model.attenuations, False)
+            self.notes.append(KNOWN_FLIPS)
         if not self.model.errors or self.stim_model.num_errors == gauges:
-            raise ValueError(f"the {what} has no noise that reaches a detector or an observable")
+            lack = f"the {what} has no noise that reaches a detector or an observable"
+            raise ValueError("; ".join([lack, *self.notes]))
         if not any(observables for _, observables in self.model.errors):
             raise ValueError(f"no noise in the {what} flips an observable, so no shot can fail")
 
     def __reduce__(self) -> tuple:
         is_circuit = self.circuit is not None
-        text = circuit_text(self.circuit) if is_circuit else str(self.stim_model)
+        text = circuit_text(self.circuit) if is_circuit else str(self._given)
         return _from_text, (text, is_circuit)
 
     @property
@@ -81,24 +85,24 @@ class Noisy:
         chances = flip_probability(list(self.model.errors.values())).tolist()
         return [Mechanism(*x, p) for x, p in zip(self.model.errors, chances, strict=True)]
 
+    @functools.cached_property
+    def faults(self) -> FaultTable:
+        """The true noise, of which the model is only an approximation for the decoder."""
+        return FaultTable(self.model, self._steps)
+
+    @functools.cached_property
+    def _steps(self) -> Steps:
+        return [] if self.circuit is None else aligned(steps_of(self.circuit))
+
     def own_shares(self) -> Any:
         """Return `Parts.shares` for the mechanisms themselves."""
-        from scipy import sparse
-
-        attenuations = np.array(list(self.model.errors.values()))
-        return sparse.diags_array(_growth(flip_probability(attenuations)) / attenuations).tocsr()
+        return self.faults.shares_of_errors({x: i for i, x in enumerate(self.model.errors)})
 
     def parts(self) -> list[Parts]:
         """Return each way to divide the noise."""
-        from scipy import sparse
-
-        errors = self.model.errors
         if self.circuit is None:
-            return [_evenly("detector", [x for x, _ in errors], "D", self.own_shares())]
-        steps, rows = steps_of(self.circuit), {x: row for row, x in enumerate(errors)}
-        labels = operations_of(layers_of(steps))
-        operations, growths = traced(steps, labels, len(rows), rows.get, _growth)
-        shares = (sparse.diags_array(1 / np.array(list(errors.values()))) @ growths).tocsr()
+            return self._parts_of_model()
+        operations, shares = self.faults.shares_of_steps(operations_of(layers_of(self._steps)))
         kinds, of_operations = np.unique([x.kind for x in operations], return_inverse=True)
         return [
             Parts("kind", kinds.tolist(), shares @ one_each(of_operations)),
@@ -106,30 +110,20 @@ class Noisy:
             Parts("operation", [*map(str, operations)], shares),
         ]
 
+    def _parts_of_model(self) -> list[Parts]:
+        """A model has no qubits. Its tags, if it has any, name its kinds of noise."""
+        from scipy import sparse
 
-def _growth(p: np.ndarray) -> np.ndarray:
-    """Return the derivative of the attenuation by log p."""
-    return np.expm1(attenuation(p))
+        kinds, shares = self.faults.shares_of_tags(lambda tag: unescaped(tag) or "other")
+        each = sparse.diags_array(shares.sum(1)).tocsr()
+        by_detector = _evenly("detector", [x for x, _ in self.faults.symptoms], "D", each)
+        return [by_detector] if kinds == ["other"] else [Parts("kind", kinds, shares), by_detector]
 
 
 def _from_text(text: str, is_circuit: bool) -> Noisy:
     import stim
 
     return Noisy((stim.Circuit if is_circuit else stim.DetectorErrorModel)(text))
-
-
-def is_independent(circuit: Any, tolerance: float = 0.0) -> bool:
-    """Tell whether no errors likelier than this exclude each other. A model, as None, has none."""
-    steps = [] if circuit is None else steps_of(circuit, split=False)
-    if not any(x.name.startswith(_DISJOINT) for x in each_step(steps)):
-        return True
-    try:
-        circuit.detector_error_model(
-            approximate_disjoint_errors=tolerance, allow_gauge_detectors=True
-        )
-    except ValueError:
-        return False
-    return True
 
 
 def _evenly(by: str, groups: list[tuple[int, ...]], letter: str, shares: Any) -> Parts:

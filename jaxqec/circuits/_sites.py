@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec.circuits._error_model import (
-    LENIENT,
     ErrorModel,
     Symptom,
     attenuation,
     error_lines,
     membership,
+    model_of,
+    rarer,
     symptom_of,
 )
 from jaxqec.circuits._steps import Step, Steps, each_step, rewritten, steps_of
@@ -50,9 +51,8 @@ def traced(
     labels: Mapping[Step, Hashable],
     rows: int,
     row_of: Callable[[Symptom], int | None],
-    measure: Callable[[np.ndarray], np.ndarray] = attenuation,
 ) -> tuple[list, Any]:
-    """Return the distinct labels, and a sparse matrix of what each one's errors add to each row.
+    """Return the distinct labels, and a sparse matrix of the attenuation that each adds to a row.
 
     The labels go in as tags, which Stim carries from a circuit to its model.
     """
@@ -63,7 +63,7 @@ def traced(
     def tagged(step: Step) -> list[Step]:
         return [step.tagged(str(columns[labels[step]]) if step in labels else "")]
 
-    lines = str(rewritten(steps, tagged).detector_error_model(**LENIENT).flattened())
+    lines = str(model_of(rewritten(steps, tagged), decomposes=False).flattened())
     found = [
         (row, int(tag), p)
         for _, tag, p, targets in error_lines(lines.split("\n"))
@@ -71,4 +71,5 @@ def traced(
     ]
     table = np.array(found).reshape(-1, 3)
     places = tuple(table[:, :2].T.astype(int))
-    return list(columns), sparse.csr_array((measure(table[:, 2]), places), (rows, len(columns)))
+    parts = attenuation(rarer(table[:, 2]))
+    return list(columns), sparse.csr_array((parts, places), (rows, len(columns)))

@@ -12,7 +12,9 @@ _INSTRUCTION = re.compile(r"(\w+)(?:\[(.*?)\])?(?:\(.*?\))? ?(.*)")
 _QUBIT = re.compile(r"(?:^|[ *])!?[XYZ]?(\d+)")
 _PRODUCTS = ("MPP", "SPP", "SPP_DAG")
 _FULLY_MIXED = {"DEPOLARIZE1": 3 / 4, "DEPOLARIZE2": 15 / 16}
-_WITHOUT_EFFECT = ("I", "II", "I_ERROR", "II_ERROR")
+_NEARLY_ONE = 0.9999  # Rounded to six digits, probabilities with this sum still add up to under 1.
+INERT_NOISE = ("I_ERROR", "II_ERROR")  # Stim leaves these to other simulators.
+_WITHOUT_EFFECT = ("I", "II", *INERT_NOISE)
 
 
 @functools.cache
@@ -58,6 +60,22 @@ class Step:
         has_strength = bool(self.arguments) and self.name not in _WITHOUT_EFFECT
         return has_strength and (gate.is_noisy_gate or gate.produces_measurements)
 
+    @property
+    def is_over_mixing(self) -> bool:
+        """Whether it depolarises past the fully mixed state, as no independent errors can."""
+        return self.name in _FULLY_MIXED and self.arguments[0] > _FULLY_MIXED[self.name]
+
+    @property
+    def saturation(self) -> float:
+        """The total probability that this noise reaches if it is applied again and again."""
+        return _FULLY_MIXED.get(self.name, 0.5)
+
+    def as_pauli_channel(self) -> "Step":
+        """Return a depolarising step as the same `PAULI_CHANNEL`."""
+        cases = 4 ** int(self.name[-1]) - 1
+        arguments = (self.arguments[0] / cases,) * cases
+        return replace(self, name=f"PAULI_CHANNEL_{self.name[-1]}", arguments=arguments)
+
     def split(self) -> list["Step"]:
         """Return a step for each group of its targets."""
         gate, groups = gate_of(self.name), self.targets.split()
@@ -67,12 +85,15 @@ class Step:
             return [self]
         return [Step(self.name, group, self.arguments, self.tag) for group in groups]
 
-    def scaled(self, factor: float) -> "Step":
-        """Return a noisy step as if it were applied so many times."""
-        most, total = _FULLY_MIXED.get(self.name, 0.5), sum(self.arguments)
+    def scaled(self, factor: float, saturation: float | None = None) -> "Step":
+        """Return a noisy step as if it were applied so many times. A known flip stays."""
+        most, total = saturation or self.saturation, sum(self.arguments)
+        if most == 0.5 and len(self.arguments) == 1 and total > most:
+            rare = replace(self, arguments=(1 - total,)).scaled(factor)
+            return replace(self, arguments=(1 - rare.arguments[0],))
         if not 0 < total < most:
             return self
-        factor = -most * math.expm1(factor * math.log1p(-total / most)) / total
+        factor = min(-most * math.expm1(factor * math.log1p(-total / most)), _NEARLY_ONE) / total
         return replace(self, arguments=tuple(float(f"{factor * x:.6g}") for x in self.arguments))
 
     def __str__(self) -> str:
@@ -135,6 +156,22 @@ def each_step(steps: Steps) -> Iterator[Step]:
     """Yield each step once, also those inside REPEAT blocks."""
     for step in steps:
         yield from each_step(step.body) if isinstance(step, Repeat) else [step]
+
+
+def times_of(steps: Steps, times: int = 1) -> dict[Step, int]:
+    """Return how often each step comes in a shot, in the order of the text."""
+    found: dict[Step, int] = {}
+    for step in steps:
+        if isinstance(step, Repeat):
+            found |= times_of(step.body, times * step.times)
+        else:
+            found[step] = times
+    return found
+
+
+def unescaped(tag: str) -> str:
+    """Return a tag as its user wrote it."""
+    return tag.replace(r"\C", "]").replace(r"\B", "\\")
 
 
 def unrolled(steps: Steps, most: float = math.inf) -> Iterator[Step | None]:

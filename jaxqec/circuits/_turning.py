@@ -8,16 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec.circuits._blocks import aligned
 from jaxqec.circuits._device import checked_model
 from jaxqec.circuits._error_model import (
     Error,
     attenuation,
-    check_size,
     error_lines,
+    flipped,
     model_of,
     parts_of,
+    rarer,
 )
-from jaxqec.circuits._layers import TURN, layers_of, operations_of, owned_noise
+from jaxqec.circuits._exclusive import without_noise
+from jaxqec.circuits._layers import TURN, is_turn, layers_of, operations_of, owned_noise
+from jaxqec.circuits._limits import check_limits, check_size
 from jaxqec.circuits._shortening import shortened
 from jaxqec.circuits._steps import (
     Place,
@@ -27,11 +31,12 @@ from jaxqec.circuits._steps import (
     gate_of,
     rewritten,
     steps_of,
+    times_of,
     unrolled,
     with_inserted,
 )
 from jaxqec.circuits._uniform import IDLE_TAGS, with_uniform_noise
-from jaxqec.circuits._waits import pauli_rates, waits_of, with_idle_noise
+from jaxqec.circuits._waits import pauli_rates, waits_of, with_idle_noise, with_long_waits_apart
 
 PROBE = 1e-6
 
@@ -57,13 +62,28 @@ class Turnable:
     """A circuit and its waits.
 
     Attributes:
+        given: The circuit's steps, as they were written.
+        steps: The same, `aligned`.
         waits: Those that hold idle noise.
         qubits: Those that have long waits, in rising order.
     """
 
     def __init__(self, steps: Steps) -> None:
-        self.steps = steps
-        self.waits, self.qubits = waits_of(steps)
+        self.given, self.steps = steps, aligned(steps)
+        self.waits, self.qubits = waits_of(self.steps)
+
+    def without_turns(self) -> "Turnable":
+        """Return the circuit without the gates and the noise that have the tag `turn`."""
+        old = {x for x in each_step(self.given) if is_turn(x)}
+        return Turnable(with_inserted(self.given, {}, old)) if old else self
+
+    def with_long_waits_apart(self) -> "Turnable":
+        """Return the circuit, written so that no long wait shares its noise with a short one."""
+        if (steps := with_long_waits_apart(self.steps)) is self.steps:
+            return self
+        apart = Turnable(steps)
+        apart.given = self.given
+        return apart
 
     def with_idle_noise(self, rates: Mapping[int, np.ndarray]) -> "Turnable":
         """Return it with these qubits' (p_x, p_y, p_z) as the only noise of their long waits."""
@@ -104,7 +124,32 @@ class Turnable:
                 new[place][0].append(Step(name, str(wait.qubit), (), TURN))
                 if turn_error:
                     new[place][1].append(Step("DEPOLARIZE1", str(wait.qubit), (turn_error,), TURN))
+        if not new and not short:
+            return rewritten(self.given)
         return rewritten(with_inserted(self.short if short else self.steps, new))
+
+    def logical_operators(self) -> dict[int, tuple[set[int], set[int]]]:
+        """Return, for each observable, the noisy qubits on which an X flips it, and those for Z.
+
+        All are probed at one moment, the first long wait's, since an operator moves as gates act.
+        """
+        waits = [x for x in self.waits if x.is_long] or self.waits
+        noise = {x for wait in waits for x in wait.noise}
+        line = list(filter(None, unrolled(self.short)))
+        qubits = sorted({x for step in line if step.is_noisy for x in step.qubits})
+        moment = next((x for x, step in enumerate(line) if step in noise), None)
+        if moment is None:
+            return {}
+        quiet = [[y.tagged() for y in without_noise(x)] for x in line]
+        quiet.insert(moment, [x for qubit in qubits for x in probes(qubit, qubit, PROBE)[::2]])
+        model = model_of(rewritten([x for own in quiet for x in own]), decomposes=False)
+        found: dict[int, tuple[set[int], set[int]]] = defaultdict(lambda: (set(), set()))
+        for _, tag, _, targets in error_lines(str(model).split("\n")):
+            if tag:
+                qubit, axis = divmod(int(tag), 3)
+                for observable in flipped(targets, "L"):
+                    found[observable][axis // 2].add(qubit)
+        return found
 
     @functools.cached_property
     def passes(self) -> Passes:
@@ -135,7 +180,7 @@ class Turnable:
             if tag:
                 errors[int(tag) // 3][int(tag) % 3] = error
             else:
-                others[error] += float(attenuation(p))
+                others[error] += float(attenuation(rarer(p)))
         return Passes(np.array(waits, int), np.reshape(rates, (-1, 3)), errors, dict(others))
 
 
@@ -151,6 +196,8 @@ def checked_circuits(circuits: Any) -> list[Any]:
             raise ValueError(f"expected a stim.Circuit, not a {type(each).__name__}")
         if isinstance(each, stim.Circuit) and not each.num_observables:
             raise ValueError("a circuit has no observable; declare one with OBSERVABLE_INCLUDE")
+        if isinstance(each, stim.Circuit):
+            check_limits(each, whole=False)
     return given
 
 
@@ -182,4 +229,6 @@ def checked_turn_error(circuits: Sequence[Turnable], given: Any) -> tuple[float,
             errors[owner][step] = sum(step.arguments)
     if not errors:
         return 0.0, ["no one-qubit gate has any noise, so turns are free; give a turn error if not"]
-    return float(np.median([sum(x.values()) for x in errors.values()])), []
+    times = {step: count for x in circuits for step, count in times_of(x.steps).items()}
+    own, weights = [sum(x.values()) for x in errors.values()], [float(times[x]) for x in errors]
+    return float(np.quantile(own, 0.5, method="inverted_cdf", weights=weights)), []

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
+from jaxqec.circuits._blocks import aligned, final_readout, has_whole_layers
+from jaxqec.circuits._first_reading import is_first_reading
 from jaxqec.circuits._steps import (
     Repeat,
     Step,
@@ -23,15 +25,18 @@ IDLE_TAGS = ("idle", "wait")
 def with_uniform_noise(circuit: Any) -> Any:
     """Return the circuit with noise on each gate, reset, result and idle qubit.
 
-    The tag of each channel names its kind.
+    The tag of each channel names its kind. An erasure of no strength gets the same as the rest.
     """
-    steps = steps_of(circuit, split=False)
+    steps = aligned(steps_of(circuit, split=False))
     used = {x for step in each_step(steps) if _is_operation(step) for x in step.qubits}
-    return rewritten([*_noisy_steps(steps, used)])
+    layers = _Layers(used)
+    return rewritten([*_noisy_steps(steps, layers, final_readout(steps)), *layers.finish()])
 
 
 def _is_operation(step: Step) -> bool:
     gate = gate_of(step.name)
+    if step.name.startswith("HERALDED"):
+        return is_first_reading()
     return step.name != "MPAD" and (gate.is_unitary or gate.is_reset or gate.produces_measurements)
 
 
@@ -55,8 +60,10 @@ class _Layers:
         return noise
 
     def finish(self) -> list[Step]:
-        """Return the noise of the qubits that wait for the last layer to end."""
-        return self._waits(dict.fromkeys(self._done, max(self._done.values(), default=0)))
+        """Return the noise of the qubits that wait for the last layer to end, and start anew."""
+        noise = self._waits(dict.fromkeys(self._done, max(self._done.values(), default=0)))
+        self._done, self._slow = dict.fromkeys(self._done, 0), set()
+        return noise
 
     def _waits(self, ends: dict[int, int]) -> list[Step]:
         waits: dict[str, list[int]] = {tag: [] for tag in IDLE_TAGS}
@@ -66,14 +73,19 @@ class _Layers:
         return [x for kind, qubits in waits.items() for x in _noise("DEPOLARIZE1", kind, qubits)]
 
 
-def _noisy_steps(steps: Steps, used: set[int]) -> Iterator[Step | Repeat]:
-    layers = _Layers(used)
+def _noisy_steps(steps: Steps, layers: _Layers, readout: Step | None) -> Iterator[Step | Repeat]:
     for step in steps:
-        if isinstance(step, Repeat) or step.name == "TICK":
+        is_whole_block = isinstance(step, Repeat) and (
+            is_first_reading() or (step.times > 1 and has_whole_layers(step))
+        )
+        if is_whole_block or step is readout or (isinstance(step, Step) and step.name == "TICK"):
             yield from layers.finish()
-            layers = _Layers(used)
         if isinstance(step, Repeat):
-            yield step._replace(body=[*_noisy_steps(step.body, used)])
+            body = [*_noisy_steps(step.body, layers, readout)]
+            yield step._replace(body=[*body, *layers.finish()] if is_whole_block else body)
+        elif step.name.startswith("HERALDED") and not is_first_reading():
+            cases = len(step.arguments)
+            yield dataclasses.replace(step, arguments=(STRENGTH / cases,) * cases)
         elif _is_operation(step):
             for run in unfused(step.split()):
                 groups = [x.qubits for x in run]
@@ -82,7 +94,6 @@ def _noisy_steps(steps: Steps, used: set[int]) -> Iterator[Step | Repeat]:
                 yield from _noisy_operation(part, groups)
         else:
             yield step
-    yield from layers.finish()
 
 
 def _noisy_operation(step: Step, groups: list[tuple[int, ...]]) -> Iterator[Step]:

@@ -1,5 +1,6 @@
 """Where a circuit's qubits wait, and which of their noise is idle."""
 
+import contextlib
 import dataclasses
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -8,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits._layers import TURN, is_check, layers_of, measures, owned_noise, takes_time
+from jaxqec.circuits._blocks import aligned, measures
+from jaxqec.circuits._first_reading import is_first_reading
+from jaxqec.circuits._layers import TURN, is_check, layers_of, owned_noise, takes_time
 from jaxqec.circuits._steps import Place, Step, Steps, each_step, unrolled, with_inserted
 
 _SHARES = {
@@ -87,7 +90,9 @@ def _gaps(steps: Steps) -> Iterator[_Gap]:
 
     def is_idle(step: Step) -> bool:
         is_free = step.tag == "idle" or (step in unowned and step.tag not in _NOT_IDLE)
-        return is_free and pauli_rates(step) is not None and not (has_chains and step.name == "E")
+        rates = pauli_rates(step) if is_free and not (has_chains and step.name == "E") else None
+        # A known flip is no noise to turn.
+        return rates is not None and (rates.max() <= 0.5 or is_first_reading())
 
     for qubit, line in lines.items():
         spans = pairwise([len(layers), *times[qubit], 0])
@@ -156,8 +161,23 @@ def _enclosed(linked: list[_Stretch]) -> Iterator[tuple[frozenset, frozenset, fr
             yield frozenset([start]), frozenset([end]), frozenset(noise)
 
 
+def with_long_waits_apart(steps: Steps) -> Steps:
+    """Return the steps, with passes written out if a long and a short wait share some noise."""
+    gaps = list(_gaps(steps))
+    long = {id(x) for x in _long(gaps)}
+    of_long, of_short = ({x for y in gaps if (id(y) in long) == z for x in y.noise} for z in (1, 0))
+    return steps if of_long.isdisjoint(of_short) else aligned(steps, both_ends=True)
+
+
 def with_idle_noise(steps: Steps, rates: Mapping[int, np.ndarray]) -> Steps:
     """Return the steps with one channel of these rates in each long wait, and no other."""
+    steps = with_long_waits_apart(steps)
+    with contextlib.suppress(ValueError):
+        return _with_a_channel_in_each(steps, rates)
+    return _with_a_channel_in_each(aligned(steps, both_ends=True), rates)
+
+
+def _with_a_channel_in_each(steps: Steps, rates: Mapping[int, np.ndarray]) -> Steps:
     by_qubit = defaultdict(list)
     for gap in _long(list(_gaps(steps))):
         if gap.qubit in rates:
@@ -166,8 +186,10 @@ def with_idle_noise(steps: Steps, rates: Mapping[int, np.ndarray]) -> Steps:
     for qubit, gaps in by_qubit.items():
         channel = Step("PAULI_CHANNEL_1", str(qubit), tuple(rates[qubit].tolist()))
         choices = [x.readouts or x.noise for x in gaps]
+        if is_first_reading():  # It counted all the passes through a block as one.
+            choices = [list(dict.fromkeys(x)) for x in choices]
         for anchors in ({x[end] for x in choices} for end in (0, -1)):
-            if all(len(anchors.intersection(x)) == 1 for x in choices):
+            if all(sum(x in anchors for x in own) == 1 for own in choices):
                 break
         else:
             raise ValueError(

@@ -40,8 +40,8 @@ def add_rounds(add: Any) -> None:
 def add_memory(add: Any) -> None:
     add(
         "--decoder",
-        "matching and bposd decode shots (default: counting for a code; for a Stim file, matching "
-        "if its errors split into edges, else bposd)",
+        "matching (correlated), pymatching (plain) and bposd decode shots (default: counting for a "
+        "code; for a Stim file, matching if its errors split into edges, else bposd)",
         part="decoder",
     )
     add_rounds(add)

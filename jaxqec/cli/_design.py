@@ -2,23 +2,31 @@
 
 from __future__ import annotations
 
+import functools
 import textwrap
 from argparse import Namespace
+from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jaxqec as jq
 from jaxqec import analysis, io
-from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity
+from jaxqec._support.unfinished import showing_result
 from jaxqec.cli._arguments import add_code, add_known_noise, add_turn_error
 from jaxqec.cli._noise import channel_from, refuse_ignored
+from jaxqec.cli._outputs import (
+    CIRCUIT,
+    check_output,
+    check_plot_beside_out,
+    save_figure,
+    save_text,
+    write_each,
+)
 from jaxqec.cli._shared import (
     CODE_FLAGS,
     MEMORY_FLAGS,
     SAMPLING_FLAGS,
-    check_output,
-    check_plot_beside_out,
     code_from,
     given,
     is_sampled,
@@ -26,7 +34,6 @@ from jaxqec.cli._shared import (
     print_json,
     print_table,
     rate_keys,
-    save_figure,
 )
 
 EXAMPLES = {
@@ -78,7 +85,7 @@ def design(arguments: Namespace) -> None:
 
 
 def _of_circuits(arguments: Namespace) -> None:
-    from jaxqec.circuits import circuit_text, long_waiters, turnables
+    from jaxqec.circuits import long_waiters, turnables
 
     outputs = _outputs(arguments.circuits, arguments.out)
     circuits = turnables([io.read_circuit(x, "a design needs one") for x in arguments.circuits])
@@ -87,11 +94,19 @@ def _of_circuits(arguments: Namespace) -> None:
         channel_from(arguments, len(long_waiters(circuits))) if has_noise else (None, [])
     )
     options = given(arguments, "turn_error", "decoder", *SAMPLING_FLAGS)
-    best = analysis.design_circuits(circuits, channel, progress=True, **options)
-    for path, circuit in zip(outputs, best.circuits, strict=False):
+    report = functools.partial(_report_circuits, arguments, outputs, notes)
+    with showing_result(report):
+        best = analysis.design_circuits(circuits, channel, progress=True, **options)
+    report(best)
+
+
+def _report_circuits(arguments: Namespace, outputs: list[Path], notes: list, best: Any) -> None:
+    from jaxqec.circuits import circuit_text
+
+    def write(circuit: Any, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with atomic_write(path, "w") as file:
-            file.write(circuit_text(circuit))
+        save_text(circuit_text(circuit), path)
+
     row, lines, of_rates = _rates(best)
     notes += best.notes + of_rates
     if arguments.json:
@@ -101,10 +116,14 @@ def _of_circuits(arguments: Namespace) -> None:
         names = " + ".join(arguments.circuits)
         title = f"{names}, {best.decoder} decoder, turn error {best.turn_error:g}"
         print_table(title, lines | _gate_lines(best.gates, best.qubits), notes)
-    if arguments.plot:
-        from jaxqec import plot
+    writers = (functools.partial(write, x) for x in best.circuits)
+    write_each([*zip(outputs, writers, strict=False), (arguments.plot, lambda x: _draw(x, best))])
 
-        save_figure(plot.frames(best), arguments.plot)
+
+def _draw(path: str, *subject: Any) -> None:
+    from jaxqec import plot
+
+    save_figure(plot.frames(*subject), path)
 
 
 def _outputs(circuits: list[str], out: str | None) -> list[Path]:
@@ -131,21 +150,40 @@ def _turns(frames: Any) -> dict[str, Any]:
 
 
 def _of_code(arguments: Namespace) -> None:
+    from jaxqec.analysis.design import stopped_note
+    from jaxqec.circuits import Memory
+
+    sampled = is_sampled(arguments, *MEMORY_FLAGS * bool(arguments.circuit))
+    if not sampled and arguments.decoder != "counting":
+        raise ValueError(
+            f"design works for counting and the decoders of shots, not {arguments.decoder}"
+        )
+    check_output(arguments.circuit, CIRCUIT)
+    code = code_from(arguments, needs_distances=not sampled)
+    channel, notes = channel_from(arguments, code.n)
+    if arguments.circuit:  # Refuse it before the work.
+        Memory.of(code, channel.rates(), **given(arguments, *MEMORY_FLAGS))
+    if not sampled:
+        _report_code(arguments, code, channel, notes, _for_counting(arguments, code, channel))
+        return
+
+    def report(best: Any, more: tuple[str, ...] = ()) -> None:
+        _report_code(arguments, code, channel, [*more, *notes], _for_memory(arguments, code, best))
+
+    options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS, "decoder", "cliffords")
+    with showing_result(lambda best: report(best, (stopped_note("stopped early"),))):
+        best = analysis.design_memory(code, channel, progress=True, **options)
+    report(best)
+
+
+def _report_code(
+    arguments: Namespace, code: jq.Code, channel: jq.Channel, notes: list[str], report: _Report
+) -> None:
     import numpy as np
 
     from jaxqec.circuits import Memory
     from jaxqec.geometry import gate_names
 
-    sampled = is_sampled(arguments, *MEMORY_FLAGS * bool(arguments.circuit))
-    if not sampled and arguments.decoder != "counting":
-        raise ValueError(f"design works for counting, matching and bposd, not {arguments.decoder}")
-    check_output(arguments.circuit)
-    code = code_from(arguments, needs_distances=not sampled)
-    channel, notes = channel_from(arguments, code.n)
-    memory_options = given(arguments, *MEMORY_FLAGS)
-    if arguments.circuit:
-        Memory.of(code, channel.rates(), **memory_options)  # Refuses it before the work.
-    report = (_for_memory if sampled else _for_counting)(arguments, code, channel)
     frames, notes = report.frames, notes + report.notes
     gates, unitaries = gate_names(frames), jq.unitary(frames)
 
@@ -153,7 +191,7 @@ def _of_code(arguments: Namespace) -> None:
         about = {"code": str(code), "decoder": arguments.decoder}
         turns = {"qubits": list(range(len(frames))), **_turns(frames), "notes": notes}
         print_json(about | report.row | turns)
-    elif gates and (sampled or arguments.cliffords):
+    elif gates and (arguments.decoder != "counting" or arguments.cliffords):
         print_table(report.title, report.lines | _gate_lines(gates), notes)
     else:
         lines = dict(report.lines)
@@ -163,13 +201,14 @@ def _of_code(arguments: Namespace) -> None:
         print_table(f"{report.title}; a frame's rows are the code's X, Y and Z", lines, notes)
 
     each = np.broadcast_to(frames, (code.n, 3, 3))
-    if arguments.circuit:
-        memory = Memory.of(code, channel.rates(each), **memory_options)
-        _write_circuit(arguments.circuit, memory, gate_names(each))
-    if arguments.plot:
-        from jaxqec import plot
 
-        save_figure(plot.frames(code, channel, each), arguments.plot)
+    def write(path: str) -> None:
+        memory = Memory.of(code, channel.rates(each), **given(arguments, *MEMORY_FLAGS))
+        _write_circuit(path, memory, gate_names(each))
+
+    write_each(
+        [(arguments.circuit, write), (arguments.plot, lambda x: _draw(x, code, channel, each))]
+    )
 
 
 def _for_counting(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Report:
@@ -189,14 +228,12 @@ def _for_counting(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _
     return _Report(frames, f"{code}, by the counting rule", row, lines, [])
 
 
-def _for_memory(arguments: Namespace, code: jq.Code, channel: jq.Channel) -> _Report:
+def _for_memory(arguments: Namespace, code: jq.Code, best: Any) -> _Report:
     from jaxqec.circuits import checked_rounds
 
-    options = given(arguments, *MEMORY_FLAGS, *SAMPLING_FLAGS, "decoder", "cliffords")
-    best = analysis.design_memory(code, channel, progress=True, **options)
     flip, rounds = checked_rounds(code, arguments.readout_error or 0, arguments.rounds)
     row, lines, notes = _rates(best)
-    if not best.designed:
+    if arguments.shots == 0:
         notes.append("no shots were taken, so the bound alone chose these frames")
     title = f"{code}, {arguments.decoder} decoder, rounds {rounds}, readout error {flip:g}"
     return _Report(
@@ -216,7 +253,11 @@ def _rates(best: Any) -> tuple[dict[str, Any], dict[str, Any], list[str]]:
     ):
         row |= rate_keys(key, rate)
     lines: dict[str, Any] = {name: rate for name, rate in rates.items() if rate}
-    notes = [f"{name}: {note}" for name, rate in lines.items() for note in rate.notes]
+    owners = defaultdict(list)
+    for name, rate in lines.items():
+        for note in rate.notes:
+            owners[note].append(name)
+    notes = [f"{' and '.join(names)}: {note}" for note, names in owners.items()]
     return row, lines | ({"gain": f"{gain:.3g} ± {error:.2g}"} if gain else {}), notes
 
 
@@ -232,5 +273,4 @@ def _gate_lines(gates: list[str], qubits: list[int] | None = None) -> dict[str, 
 def _write_circuit(path: str, memory: Any, gates: list[str] | None) -> None:
     remarks = [f"A memory experiment on {memory.code}. Each qubit's rates are those in its frame."]
     remarks += [f"{name}: qubits {x}" for name, x in _gate_lines(gates or []).items()]
-    with atomic_write(path, "w") as file:
-        file.write(textwrap.indent("\n".join(remarks), "# ") + "\n" + memory.text)
+    save_text(textwrap.indent("\n".join(remarks), "# ") + "\n" + memory.text, path)

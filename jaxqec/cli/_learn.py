@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import statistics
 import warnings
 from argparse import Namespace
@@ -10,18 +9,22 @@ from typing import TYPE_CHECKING, Any
 
 from jaxqec import io
 from jaxqec._support.checks import MisfitWarning
-from jaxqec._support.files import atomic_write
 from jaxqec._support.progress import activity, progress_reporter
 from jaxqec.cli._arguments import add_record
-from jaxqec.cli._parsing import count
-from jaxqec.cli._shared import (
-    FIGURE_FORMATS,
+from jaxqec.cli._outputs import (
+    CIRCUIT,
+    FIGURE,
+    MODEL,
+    TABLE,
     check_distinct,
     check_output,
-    print_json,
-    print_table,
+    kind_named_by,
     save_figure,
+    save_text,
+    write_each,
 )
+from jaxqec.cli._parsing import count
+from jaxqec.cli._shared import print_json, print_table
 
 if TYPE_CHECKING:
     from jaxqec.learning import Comparison, ModelFit, RecordLearner
@@ -69,14 +72,25 @@ def learn(arguments: Namespace) -> None:
     with activity("reading the model"):
         learner = RecordLearner(prior, arguments.window, bool(arguments.observables))
     with learner:
-        fit, notes = _fit(arguments, prior, learner)
-        notes += _save(arguments, learner, fit)
+        table = None
+        if arguments.csv:
+            table = learner.enter_context(io.MechanismTable(learner.fitter.device.model))
+        fit, notes = _fit(arguments, prior, learner, table)
+        unwritten = None
+        try:
+            _save(arguments, learner, fit, table, notes)
+        except OSError as error:
+            unwritten = error
         try:
             comparison = learner.comparison(progress=True)
-        except OSError as error:
+        except (OSError, KeyboardInterrupt) as stop:
             _print(arguments, fit, None, notes)
-            raise OSError(f"{error}. All is written but the comparison") from error
+            if isinstance(stop, KeyboardInterrupt):
+                raise
+            raise OSError(f"{stop}. {unwritten or 'All is written but the comparison'}") from stop
     _print(arguments, fit, comparison, notes + (comparison.notes if comparison else []))
+    if unwritten:
+        raise unwritten
 
 
 def _print(arguments: Namespace, fit: ModelFit, comparison: Comparison | None, notes: list) -> None:
@@ -88,31 +102,31 @@ def _print(arguments: Namespace, fit: ModelFit, comparison: Comparison | None, n
         print_table(sizes, _lines(fit, comparison), notes)
 
 
-def _fit(arguments: Namespace, prior: Any, learner: RecordLearner) -> tuple[ModelFit, list[str]]:
-    """Read the events, write the table, and return the fit with its notes."""
+def _fit(
+    arguments: Namespace, prior: Any, learner: RecordLearner, table: Any
+) -> tuple[ModelFit, list[str]]:
+    """Read the events, fill any table, and return the fit with its notes."""
     from jaxqec.learning import WindowFits
 
     flags = ("events", "format", "appended", "measurements", "sweep", "observables", "bit_order")
     files = io.EventFiles(*(getattr(arguments, x) for x in flags))
-    with atomic_write(arguments.csv, "w") if arguments.csv else contextlib.nullcontext() as file:
-        table = io.MechanismTable(file, learner.fitter.device.model) if file else None
-        windows = (
-            table and arguments.window and WindowFits(learner.fitter, arguments.window, table.write)
-        )
-        with progress_reporter("reading", files.rough_shots(prior), True, "shots") as report:
-            for events, observables in files.blocks(prior):
-                learner.take(events, observables, files.has_order)
-                if windows and files.has_order:
-                    windows.add(events)
-                report(len(events))
-        windows = windows if learner.has_order else None
-        if windows:
-            with activity("fitting the last window"):
-                windows.finish()
-        fit = learner.fit_with_progress()
-        if table and not windows:
-            table.clear()
-            table.write(0, 0, fit.shots, fit.p, fit.p_se)
+    windows = None
+    if table and arguments.window:
+        windows = WindowFits(learner.fitter, arguments.window, table.write)
+    with progress_reporter("reading", files.rough_shots(prior), True, "shots") as report:
+        for events, observables in files.blocks(prior):
+            learner.take(events, observables, files.has_order)
+            if windows and files.has_order:
+                windows.add(events)
+            report(len(events))
+    windows = windows if learner.has_order else None
+    if windows:
+        with activity("fitting the last window"):
+            windows.finish()
+    fit = learner.fit_with_progress()
+    if table and not windows:
+        table.clear()
+        table.write(0, 0, fit.shots, fit.p, fit.p_se)
     notes = windows.notes if windows else []
     if (more := len(notes) - _MOST_WINDOW_NOTES) > 0:
         notes = [*notes[:_MOST_WINDOW_NOTES], f"there are {more:,} more notes on single windows"]
@@ -128,9 +142,9 @@ def _check_flags(arguments: Namespace) -> None:
         raise ValueError("--out FILE.stim needs --circuit; from --dem, write FILE.dem")
     if arguments.sweep and not arguments.measurements:
         raise ValueError("--sweep goes with --measurements; detection events need no sweep bits")
-    check_output(arguments.out)
-    check_output(arguments.csv)
-    check_output(arguments.plot, FIGURE_FORMATS)
+    check_output(arguments.out, MODEL, CIRCUIT)
+    check_output(arguments.csv, TABLE)
+    check_output(arguments.plot, FIGURE)
     for flag in ("sweep", "observables"):
         if len(arguments.events) == 1 and len(set(getattr(arguments, flag) or [])) > 1:
             warnings.warn(f"--{flag} is given again; only its last value counts", stacklevel=1)
@@ -141,26 +155,31 @@ def _check_flags(arguments: Namespace) -> None:
 
 
 def _wants_circuit(arguments: Namespace) -> bool:
-    return (arguments.out or "").lower().endswith(".stim")
+    return kind_named_by(arguments.out or "") == CIRCUIT
 
 
-def _save(arguments: Namespace, learner: RecordLearner, fit: ModelFit) -> list[str]:
-    """Write the model or the circuit, and the figure. Return any notes on them."""
+def _save(
+    arguments: Namespace, learner: RecordLearner, fit: ModelFit, table: Any, notes: list[str]
+) -> None:
+    """Write the model or the circuit, the table and the figure. Add to `notes` any on them."""
     from jaxqec.circuits import circuit_text
 
-    notes: list[str] = []
-    if arguments.out:
+    def write_noise(path: str) -> None:
         with warnings.catch_warnings(action="ignore", category=MisfitWarning):  # It is a note here.
             if _wants_circuit(arguments):
-                circuit, notes = learner.circuit_and_notes()
-            text = circuit_text(circuit) if _wants_circuit(arguments) else f"{learner.model()}\n"
-        with atomic_write(arguments.out, "w") as file:
-            file.write(text)
-    if arguments.plot:
+                circuit, more = learner.circuit_and_notes()
+                notes.extend(more)
+                save_text(circuit_text(circuit), path)
+            else:
+                save_text(f"{learner.model()}\n", path)
+
+    def draw(path: str) -> None:
         from jaxqec import plot
 
-        save_figure(plot.device(fit), arguments.plot)
-    return notes
+        save_figure(plot.device(fit), path)
+
+    tables = [(arguments.csv, table.save)] if table else []
+    write_each([*tables, (arguments.out, write_noise), (arguments.plot, draw)])
 
 
 def _fits(fit: ModelFit, comparison: Comparison | None) -> bool:

@@ -9,6 +9,7 @@ from typing import Any
 import jaxqec as jq
 from jaxqec import io
 from jaxqec._support.progress import activity
+from jaxqec._support.unfinished import showing_result
 from jaxqec.cli._arguments import (
     add_chip,
     add_code,
@@ -19,11 +20,11 @@ from jaxqec.cli._arguments import (
 )
 from jaxqec.cli._cluster import cluster
 from jaxqec.cli._noise import check_noise_flags, chip_from, noise_from, refuse_ignored
+from jaxqec.cli._outputs import check_plot_beside_out
 from jaxqec.cli._parsing import count
 from jaxqec.cli._shared import (
     CODE_FLAGS,
     MEMORY_FLAGS,
-    check_plot_beside_out,
     code_from,
     given,
     print_json,
@@ -59,7 +60,11 @@ def add_flags(add: Any) -> None:
     add_code(add, "surface-5x5")
     add_noise(add)
     add_chip(add)
-    add("--decoder NAME", "matching or bposd (default: matching, where it applies)", part="decoder")
+    add(
+        "--decoder NAME",
+        "matching, pymatching or bposd (default: matching, where it applies)",
+        part="decoder",
+    )
     add_rounds(add)
     add("--shots", "for each trial, which is one device (default: 64 blocks)", type=count)
     add("--block", "shots between updates (default: 200, or 1,000 rounds if more)", type=count)
@@ -90,14 +95,18 @@ def memory(arguments: Namespace) -> None:
         warnings.warn(note, stacklevel=1)
     options |= given(arguments, "trials", "seed", "target_error", "out")
     results = []
-    with cluster(arguments.scheduler) as client:
+
+    def show(result: jq.MemoryResult) -> None:
+        results.append(result)
+        if arguments.json:
+            about = {"files": files} if files else {}
+            print_json(about | result.to_dict() | {"notes": notes + result.notes})
+        else:
+            print(result, flush=True)
+
+    with cluster(arguments.scheduler) as client, showing_result(show):
         for noise in noises:
-            results.append(jq.simulate_memory(code, noise, client=client, progress=True, **options))
-            if arguments.json:
-                about = {"files": files} if files else {}
-                print_json(about | results[-1].to_dict() | {"notes": notes + results[-1].notes})
-            else:
-                print(results[-1], flush=True)
+            show(jq.simulate_memory(code, noise, client=client, progress=True, **options))
     plot_results(results, arguments.plot)
 
 

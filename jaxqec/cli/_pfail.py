@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from argparse import Namespace
 from typing import Any
 
 import jaxqec as jq
 from jaxqec import analysis, io
+from jaxqec._support.unfinished import showing_result
 from jaxqec._xla import keep_programs, private_directory
 from jaxqec.cli._arguments import add_code, add_memory
 from jaxqec.cli._noise import refuse_ignored
-from jaxqec.cli._shared import (
-    CODE_FLAGS,
-    FIGURE_FORMATS,
-    MEMORY_FLAGS,
-    SAMPLING_FLAGS,
+from jaxqec.cli._outputs import (
+    FIGURE,
+    TABLE,
     check_distinct,
     check_output,
+    save_figure,
+    write_each,
+)
+from jaxqec.cli._shared import (
+    CODE_FLAGS,
+    MEMORY_FLAGS,
+    SAMPLING_FLAGS,
     code_from,
     given,
     is_sampled,
     print_json,
     print_table,
     rate_keys,
-    save_figure,
 )
 
 EXAMPLES = {
@@ -53,8 +59,6 @@ def add_flags(add: Any) -> None:
 
 
 def pfail(arguments: Namespace) -> None:
-    from jaxqec.analysis.sampled import Interrupted
-
     has_file = arguments.file is not None
     refuse_ignored(
         arguments,
@@ -63,29 +67,30 @@ def pfail(arguments: Namespace) -> None:
     )
     if not has_file and arguments.rates is None:
         raise ValueError("give a Stim file, or a code's --rates")
-    try:
-        (_of_file if has_file else _of_code)(arguments)
-    except Interrupted as stop:
-        (_report_file if has_file else _report_memory)(arguments, stop.rate)
-        raise
+    (_of_file if has_file else _of_code)(arguments)
 
 
 def _of_file(arguments: Namespace) -> None:
-    check_output(arguments.csv)
-    check_output(arguments.plot, FIGURE_FORMATS)
+    check_output(arguments.csv, TABLE)
+    check_output(arguments.plot, FIGURE)
     check_distinct(arguments, ["file"], ("csv", "plot"))
     options = given(arguments, "decoder", *SAMPLING_FLAGS)
-    rate = analysis.circuit_p_fail(io.read_stim(arguments.file), progress=True, **options)
-    _report_file(arguments, rate)
-    if arguments.plot:
-        from jaxqec import plot
 
-        save_figure(plot.budget(rate, progress=True), arguments.plot)
+    def report(rate: Any, figure: str | None = None) -> None:
+        def draw(path: str) -> None:
+            from jaxqec import plot
+
+            save_figure(plot.budget(rate, progress=True), path)
+
+        _print_file(arguments, rate)
+        write_each([(arguments.csv, lambda x: io.write_budget(rate.budget, x)), (figure, draw)])
+
+    with showing_result(report):  # The figure needs more rates, so a stopped run gets none.
+        rate = analysis.circuit_p_fail(io.read_stim(arguments.file), progress=True, **options)
+    report(rate, arguments.plot)
 
 
-def _report_file(arguments: Namespace, rate: Any) -> None:
-    if arguments.csv:
-        io.write_budget(rate.budget, arguments.csv)
+def _print_file(arguments: Namespace, rate: Any) -> None:
     if arguments.json:
         row = {"file": arguments.file, "decoder": rate.decoder} | _keys(rate)
         row |= {"slope": rate.slope, "slope_se": rate.slope_se}
@@ -117,7 +122,8 @@ def _of_code(arguments: Namespace) -> None:
         return
     options = given(arguments, "decoder", *MEMORY_FLAGS, *SAMPLING_FLAGS)
     options.setdefault("method", "auto")
-    rate = analysis.sample_p_fail(arguments.code, arguments.rates, progress=True, **options)
+    with showing_result(functools.partial(_report_memory, arguments)):
+        rate = analysis.sample_p_fail(arguments.code, arguments.rates, progress=True, **options)
     _report_memory(arguments, rate)
 
 

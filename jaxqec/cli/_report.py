@@ -5,7 +5,8 @@ from typing import Any
 
 import jaxqec as jq
 from jaxqec import io
-from jaxqec.cli._shared import FIGURE_FORMATS, check_output, print_json
+from jaxqec.cli._outputs import FIGURE, TABLE, check_output, write_each
+from jaxqec.cli._shared import print_json
 from jaxqec.cli._summaries import conclude, plot_results
 
 EXAMPLES = {
@@ -27,8 +28,8 @@ def report(arguments: Namespace) -> None:
     from jaxqec.results import headings, sweeps
 
     for path in (arguments.csv, arguments.sinter):
-        check_output(path)
-    check_output(arguments.plot, FIGURE_FORMATS)
+        check_output(path, TABLE)
+    check_output(arguments.plot, FIGURE)
     results: list[Any] = [
         result for sweep in sweeps(jq.load_results(*arguments.directories)) for result in sweep
     ]
@@ -45,8 +46,11 @@ def report(arguments: Namespace) -> None:
     conclude(lifetimes, lifetimes, arguments.json)
     for result in memories if arguments.json else []:
         print_json(result.to_dict())
-    if arguments.csv:
-        (io.write_memory_csv if memories else io.write_csv)(results, arguments.csv)
-    if arguments.sinter:
-        io.write_sinter(results, arguments.sinter)
-    plot_results(results, arguments.plot)
+    write_table = io.write_memory_csv if memories else io.write_csv
+    write_each(
+        [
+            (arguments.csv, lambda path: write_table(results, path)),
+            (arguments.sinter, lambda path: io.write_sinter(results, path)),
+            (arguments.plot, lambda path: plot_results(results, path)),
+        ]
+    )

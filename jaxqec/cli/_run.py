@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import jaxqec as jq
 from jaxqec._support import parts
+from jaxqec._support.unfinished import showing_result
 from jaxqec.cli._arguments import add_code, add_noise, add_trials
 from jaxqec.cli._cluster import cluster
 from jaxqec.cli._noise import build, check_noise_flags, noise_from, refuse_ignored, takes
+from jaxqec.cli._outputs import check_plot_beside_out
 from jaxqec.cli._parsing import count
-from jaxqec.cli._shared import check_plot_beside_out, code_from
+from jaxqec.cli._shared import code_from
 from jaxqec.cli._summaries import conclude, plot_results
 
 if TYPE_CHECKING:
@@ -80,8 +82,14 @@ def run(arguments: Namespace) -> None:
     # Every job is checked before the first one runs.
     jobs = [_problem(arguments, code, p, x) for p in dict.fromkeys(arguments.p) for x in names]
     results: list[jq.Result] = []
+
+    def show(result: jq.Result) -> None:
+        results.append(result)
+        if not arguments.json:
+            print(result, flush=True)
+
     try:
-        with cluster(arguments.scheduler) as client:
+        with cluster(arguments.scheduler) as client, showing_result(show):
             for job in jobs:
                 result = jq.simulate(
                     job.code,
@@ -98,9 +106,7 @@ def run(arguments: Namespace) -> None:
                     max_cycles=job.max_cycles,
                     shared_grid=job.shared_grid,
                 )
-                results.append(result)
-                if not arguments.json:
-                    print(result, flush=True)
+                show(result)
     finally:
         # What finished is printed even if a later job is interrupted.
         references = [results[i - i % len(names)] for i in range(len(results))]

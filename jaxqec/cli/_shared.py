@@ -2,25 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 import json
 import math
 import os
 import re
 import warnings
 from argparse import Namespace
-from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import jaxqec as jq
 from jaxqec import io
 from jaxqec._support import parts
-from jaxqec._support.files import atomic_write
 
 CODE_FLAGS, MEMORY_FLAGS = ("code", "hx", "hz", "distances"), ("readout_error", "rounds")
 SAMPLING_FLAGS = ("method", "shots", "target_error", "seed")
-FIGURE_FORMATS = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".webp")
 
 
 def code_from(
@@ -70,7 +65,7 @@ def is_sampled(arguments: Namespace, *also_for_others: str) -> bool:
         if flag not in also_for_others:
             raise ValueError(
                 f"--{flag.replace('_', '-')} applies only to a memory experiment, with --decoder "
-                "matching or bposd"
+                "matching, pymatching or bposd"
             )
     return False
 
@@ -108,42 +103,3 @@ def print_table(title: str, rows: dict[str, Any], notes: list[str] | None = None
 def matrix_text(matrix: Any) -> str:
     """Return a small matrix, a row a line."""
     return "\n".join("  ".join(f"{x: .4f}" for x in row) for row in matrix.round(4) + 0.0)
-
-
-def check_output(
-    path: str | None, suffixes: Sequence[str] = (), folder_will_exist: bool = False
-) -> None:
-    """Refuse, before any work, a file that could not be written."""
-    if path is None:
-        return
-    target = Path(path)
-    if suffixes and target.suffix.lower() not in suffixes:
-        raise ValueError(f"cannot write {path}: a figure's name ends in {', '.join(suffixes)}")
-    if target.is_dir():
-        raise ValueError(f"cannot write {path}: it is a directory")
-    if not folder_will_exist and not (target.parent.is_dir() and os.access(target.parent, os.W_OK)):
-        raise ValueError(f"cannot write {path}: {target.parent} is not a writable directory")
-
-
-def check_distinct(arguments: Namespace, inputs: Sequence[str], outputs: Sequence[str]) -> None:
-    """Refuse an output that is also an input, or another output."""
-    paths = [
-        (flag, os.path.realpath(path))
-        for flag, value in given(arguments, *inputs, *outputs).items()
-        for path in (value if isinstance(value, list) else [value])
-    ]
-    for (first, path), (second, other) in itertools.combinations(paths, 2):
-        if second in outputs and path == other:
-            raise ValueError(f"--{second} would overwrite the file given as {first}")
-
-
-def check_plot_beside_out(arguments: Namespace) -> None:
-    """Check `--plot`, which may lie in the directory that `--out` will make."""
-    in_out = arguments.plot and arguments.out and Path(arguments.plot).parent == Path(arguments.out)
-    check_output(arguments.plot, FIGURE_FORMATS, folder_will_exist=bool(in_out))
-
-
-def save_figure(figure: Any, path: str) -> None:
-    """Write a figure in the format that its name says."""
-    with atomic_write(path) as file:
-        figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=150)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxqec as jq
-from jaxqec.cli._shared import print_json, save_figure
+from jaxqec.cli._outputs import save_figure
+from jaxqec.cli._shared import print_json
 
 
 def conclude(results: Sequence[jq.Result], references: Sequence[jq.Result], as_json: bool) -> None:

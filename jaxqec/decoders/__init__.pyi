@@ -7,6 +7,8 @@ from ._counting_terms import log_factorials as log_factorials
 from ._finding import decoder_for as decoder_for
 from ._finding import find_decoder as find_decoder
 from ._interface import Decoder as Decoder
+from ._matching import Matching as Matching
 from ._recorded import Recording as Recording
 from ._recorded import recorded_predictions as recorded_predictions
 from ._scaled import Scaled as Scaled
+from ._sinter import SinterDecoder as SinterDecoder

@@ -18,6 +18,8 @@ _ORDER = 7
 _MOST_COLUMNS_TO_SWEEP = 20_000
 _MOST_COLUMNS_TOGETHER = 5000  # A larger model's X and Z flips are decoded apart, if it has such.
 _USUAL_DEGREE = 60
+# Fitted to surface codes of distance 3 and 5. The sweep's time goes as the square of the columns.
+_SECONDS_TO_RECALL, _SECONDS_TO_CALL, _SECONDS_PER_SQUARE = 5e-6, 1e-4, 3.5e-9
 
 
 class BpOsd(Decoder):
@@ -36,12 +38,19 @@ class BpOsd(Decoder):
         return _side_by_side(halves(memory), memory.detectors, np.hstack)
 
     def compile_model(self, model: Any, has_twins: bool = True) -> Callable:
-        errors = ErrorModel(model)
-        parts = model_halves(errors, len(errors.mechanisms) > _MOST_COLUMNS_TOGETHER)
+        parts = _decoded_apart(ErrorModel(model))
         return _side_by_side(parts, model.num_detectors, np.bitwise_xor.reduce)
 
     def cost_on(self, model: ErrorModel) -> float:
         return self.cost * max(model.flips.nnz / max(model.detectors, 1) / _USUAL_DEGREE, 1)
+
+    def seconds_on(self, model: ErrorModel, new_share: float) -> float:
+        squares = sum(x.flips.shape[1] ** 2 for x in _decoded_apart(model))
+        return _SECONDS_TO_RECALL + new_share * (_SECONDS_TO_CALL + _SECONDS_PER_SQUARE * squares)
+
+
+def _decoded_apart(model: ErrorModel) -> list[Half]:
+    return model_halves(model, len(model.mechanisms) > _MOST_COLUMNS_TOGETHER)
 
 
 def _side_by_side(

@@ -4,13 +4,14 @@ from typing import Any
 
 from jaxqec._support import parts
 from jaxqec.decoders._interface import Decoder
+from jaxqec.decoders._matching import Matching
 from jaxqec.decoders._sinter import SinterDecoder
 
 
 def decoder_for(model: Any, wanted: Any = None) -> Decoder:
     """Return the wanted one; by default, matching if the model `is_graph`, else BP-OSD."""
     if wanted is not None:
-        if (decoder := find_decoder(wanted, "shots")).name == "matching" and not model.is_graph:
+        if isinstance(decoder := find_decoder(wanted, "shots"), Matching) and not model.is_graph:
             raise ValueError(
                 "matching needs errors that are decomposed into parts of one or two detectors, but "
                 "this model has others; use the bposd decoder"

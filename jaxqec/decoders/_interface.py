@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
     from jaxqec.decoders._scaled import Scaled
 
+_SECONDS_PER_DETECTOR = 3e-8  # Of matching, on surface codes of distance 3 and 5.
+
 
 @dataclasses.dataclass(frozen=True)
 class Decoder:
@@ -37,6 +39,10 @@ class Decoder:
     def cost_on(self, model: ErrorModel) -> float:
         """Return `cost` for a circuit's model, which is denser than a memory experiment's."""
         return self.cost
+
+    def seconds_on(self, model: ErrorModel, new_share: float) -> float:
+        """Return roughly a core's time for a shot, if that share of the syndromes are new."""
+        return _SECONDS_PER_DETECTOR * self.cost_on(model) * max(model.detectors, 100)
 
     def check_installed(self) -> None:
         """Refuse to go on without a package that this decoder needs."""
@@ -89,6 +95,11 @@ class Decoder:
             raise ValueError(
                 f"the {self.name} decoder must return packed observables of shape {flips.shape}, "
                 f"but returned {predicted.shape}"
+            )
+        if predicted.dtype == bool and predicted.shape[1] > 1:
+            raise ValueError(
+                f"the {self.name} decoder must return packed bytes, or one boolean for each "
+                f"observable, but returned booleans of shape {predicted.shape}"
             )
         discarded = np.asarray(predicted[:, size:].any(1))
         return (predicted[:, :size] != flips).any(1) & ~discarded, discarded

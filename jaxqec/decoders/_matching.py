@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,9 +12,14 @@ from jaxqec.decoders._interface import Decoder
 
 
 class Matching(Decoder):
-    """Its second pass uses the correlation between the X and Z parts of a Y error."""
+    """Correlated matching, whose second pass uses that the parts of one error come together.
+
+    That pass makes cheap every edge that could go with a matched one, though only one of them can.
+    At low noise a chain of such edges can beat the truth, so this decoder loses some distance.
+    """
 
     uses = ("shots",)
+    is_correlated: ClassVar[bool] = True
 
     def accept(self, code: Code, use: str) -> Code:
         for name, rows in (("X", code.hx), ("Z", code.hz)):
@@ -34,9 +39,16 @@ class Matching(Decoder):
         from pymatching import Matching as Graph
 
         model = with_likeliest_edges_first(model) if has_twins else model
+        graph = Graph.from_detector_error_model(model, enable_correlations=self.is_correlated)
         return functools.partial(
-            Graph.from_detector_error_model(model, enable_correlations=True).decode_batch,
+            graph.decode_batch,
             bit_packed_shots=True,
             bit_packed_predictions=True,
-            enable_correlations=True,
+            enable_correlations=self.is_correlated,
         )
+
+
+class PlainMatching(Matching):
+    """Matching without correlations. It keeps the distance, but is worse at ordinary noise."""
+
+    is_correlated = False

@@ -1,39 +1,65 @@
 """Learned error mechanisms as a table."""
 
+import contextlib
 import csv
-from typing import IO
+import tempfile
+from collections.abc import Iterable
 
 import numpy as np
 
+from jaxqec._support.files import PathLike, atomic_write
 from jaxqec.circuits import ErrorModel, flip_probability
 
+_HEADER = "detectors,p,p_se,p_prior,observables,window,first_shot,shots\n"
+_BYTES_IN_MEMORY = 2**25
 
-class MechanismTable:
-    """Writes a row for each mechanism, once for each window of shots."""
 
-    def __init__(self, file: IO[str], model: ErrorModel) -> None:
-        self._writer = csv.writer(file, lineterminator="\n")
-        self._writer.writerow(
-            ["detectors", "p", "p_se", "p_prior", "observables", "window", "first_shot", "shots"]
-        )
-        self._file, self._start = file, file.tell() if file.seekable() else None
-        self._priors = flip_probability(model.attenuations).tolist()
+class MechanismTable(contextlib.AbstractContextManager):
+    """Gathers a row for each mechanism, once for each window of shots.
+
+    A full disk must not stop the fit, so only `save` raises its error.
+    """
+
+    def __init__(self, model: ErrorModel) -> None:
+        self._rows = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY, "w+", newline="")  # noqa: SIM115
+        self._error: OSError | None = None
+        self._priors = model.with_known_flips(flip_probability(model.attenuations)).tolist()
         self._names = [" ".join(f"D{x}" for x in detectors) for detectors in model.mechanisms]
         self._effects = [
             " or ".join(" ".join(f"L{x}" for x in flips) or "none" for flips in sorted(effects))
             for effects in model.effects
         ]
 
+    def __exit__(self, *_: object) -> None:
+        with contextlib.suppress(OSError):
+            self._rows.close()
+
     def clear(self) -> None:
-        """Take back the rows so far, unless they went into a pipe."""
-        if self._start is not None and self._file.tell() > self._start:
-            self._file.seek(self._start)
-            self._file.truncate()
+        """Take back the rows so far."""
+        if self._error is None:
+            self._rows.seek(0)
+            self._rows.truncate()
 
     def write(self, window: int, first: int, shots: int, p: np.ndarray, p_se: np.ndarray) -> None:
         """Add the rows of one window."""
         columns = (self._names, p.tolist(), p_se.tolist(), self._priors, self._effects)
-        self._writer.writerows(
+        self._add(
             [name, f"{value:.9g}", f"{error:.3g}", f"{prior:.6g}", effect, window, first, shots]
             for name, value, error, prior, effect in zip(*columns, strict=True)
         )
+
+    def _add(self, rows: Iterable[list]) -> None:
+        try:
+            csv.writer(self._rows, lineterminator="\n").writerows(rows)
+            self._rows.flush()
+        except OSError as error:
+            self._error = error
+
+    def save(self, path: PathLike) -> None:
+        """Write the table to a file."""
+        with atomic_write(path, "w") as file:
+            if self._error:
+                raise self._error
+            self._rows.seek(0)
+            file.write(_HEADER)
+            file.writelines(self._rows)

@@ -1,7 +1,9 @@
 """Stim's circuits and detector error models."""
 
 import contextlib
+import gzip
 import re
+import zlib
 from typing import Any
 
 from jaxqec._support.files import PathLike
@@ -38,10 +40,13 @@ def read_stim(path: PathLike) -> Any:
 
 def _lines(path: PathLike) -> list[str]:
     lines, size = [], 0
-    for _, line in raw_lines(path):
-        if (size := size + len(line)) > MAX_CHARACTERS:
-            raise ValueError(f"{path} is past the limit of {MAX_CHARACTERS:,} characters")
-        lines.append("" if line.startswith("```") else tidy(line))
+    try:
+        for _, line in raw_lines(path, unpacks=True):
+            if (size := size + len(line)) > MAX_CHARACTERS:
+                raise ValueError(f"{path} is past the limit of {MAX_CHARACTERS:,} characters")
+            lines.append("" if line.startswith("```") else tidy(line))
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise ValueError(f"{path} is a damaged or truncated gzip file: {error}") from None
     return lines
 
 

@@ -4,6 +4,7 @@ import codecs
 import contextlib
 import csv
 import functools
+import gzip
 import io
 import json
 import re
@@ -49,15 +50,17 @@ def _encoding(path: PathLike, head: bytes) -> str:
 
 
 @contextlib.contextmanager
-def _as_text(path: Any) -> Iterator[io.TextIOWrapper]:
+def _as_text(path: Any, unpacks: bool = False) -> Iterator[io.TextIOWrapper]:
     """Open a file in any common encoding. A record's source is open already, as its `file`."""
     with contextlib.nullcontext(path.file) if hasattr(path, "file") else open(path, "rb") as raw:
-        yield io.TextIOWrapper(raw, _encoding(path, raw.peek(4096)[:4096]), "jaxqec-latin-1")
+        is_packed = unpacks and raw.peek(2).startswith(b"\x1f\x8b")
+        file: Any = gzip.GzipFile(fileobj=raw) if is_packed else raw
+        yield io.TextIOWrapper(file, _encoding(path, file.peek(4096)[:4096]), "jaxqec-latin-1")
 
 
-def raw_lines(path: Any) -> Iterator[tuple[int, str]]:
-    """Yield each line with its number, counting from 1."""
-    with _as_text(path) as file:
+def raw_lines(path: Any, unpacks: bool = False) -> Iterator[tuple[int, str]]:
+    """Yield each line with its number, counting from 1. With `unpacks`, the file may be gzipped."""
+    with _as_text(path, unpacks) as file:
         for number, line in enumerate(iter(functools.partial(file.readline, MAX_LINE), ""), 1):
             if len(line) == MAX_LINE:
                 raise ValueError(f"{path}, line {number}: the line is over {MAX_LINE:,} characters")

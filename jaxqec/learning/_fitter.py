@@ -13,6 +13,8 @@ from jaxqec.learning._model_checks import broken_detectors, check_fit
 from jaxqec.learning.belief import (
     SIZE,
     ClosedForm,
+    Exclusions,
+    ExclusiveEvidence,
     MechanismBelief,
     WindowLikelihood,
     choose_windows,
@@ -64,10 +66,13 @@ class Fitter:
     def __init__(self, device: Device) -> None:
         self.device, model = device, device.model
         self._is_dense = _is_dense(model)
+        self.exclusions = own = Exclusions(device)
         self._windows = (
-            own_windows(device)
+            own_windows(device, own)
             if self._is_dense
-            else choose_windows(model.flips, model.attenuations, model.flips[model.is_gauge])
+            else choose_windows(
+                model.flips, model.attenuations, model.flips[model.is_gauge], own.flips
+            )
         )
 
     def new_counts(self) -> EventCounts:
@@ -78,9 +83,7 @@ class Fitter:
         """Fit these counts, or refuse them if they cannot be detection events."""
         counts.flush()
         broken, notes = broken_detectors(self.device, counts.singles(), counts.shots)
-        kind = ClosedForm if self._is_dense else WindowLikelihood
-        with own_settings(double=True):
-            evidence = kind(self.device, self._windows, counts.subsets, broken)
+        evidence = self._evidence(counts, broken)
         belief = MechanismBelief(self.device, evidence, report)
         variances: Any
         found, centre, variances = belief.attenuations, belief.mode, 0.0
@@ -88,7 +91,9 @@ class Fitter:
             found, variances = with_common_rates(self.device, evidence, centre, belief.log_errors())
             centre = found
             notes += _unseen_notes(evidence.is_seen)
-        misfits, correlations = check_fit(self.device, counts, found, broken, variances)
+        misfits, correlations = check_fit(
+            self.device, self.exclusions, counts, found, broken, variances
+        )
         floor = self._floor(found, correlations)
         if raised := np.count_nonzero(found < floor):
             misfits.append(
@@ -103,6 +108,14 @@ class Fitter:
             return np.sqrt(own + np.log(attenuations / centre) ** 2)
 
         return CheckedFit(attenuations, log_errors, belief, notes, misfits, correlations)
+
+    def _evidence(self, counts: EventCounts, broken: np.ndarray) -> Any:
+        record = (self.exclusions, self._windows, counts.subsets, broken)
+        with own_settings(double=True):
+            if self._is_dense:
+                return ClosedForm(self.device, *record)
+            evidence = WindowLikelihood(*record)
+        return ExclusiveEvidence(evidence, self.exclusions) if self.exclusions else evidence
 
     def _floor(self, attenuations: np.ndarray, correlations: list) -> np.ndarray:
         """A burst that the model lacks passes for many edges, and leaves the boundary no events.

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec._support.machine import cores
+from jaxqec._support.machine import cores, result_of
 from jaxqec._support.progress import progress_reporter
 from jaxqec._support.workers import Workers, has_workers
 from jaxqec.decoders import Recording, decoder_for, recorded_predictions
@@ -56,7 +56,8 @@ class HeldOutShots(contextlib.AbstractContextManager):
 
     def add(self, events: np.ndarray, observables: np.ndarray) -> None:
         """Take booleans, with a row for each shot."""
-        packed = [np.packbits(x, axis=1, bitorder="little") for x in (events, observables)]
+        own = map(self._model.without_known_flips, (events, observables), (False, True))
+        packed = [np.packbits(x, axis=1, bitorder="little") for x in own]
         self._all.append(np.hstack(packed))
         self._seen += len(events)
 
@@ -111,10 +112,11 @@ class HeldOutShots(contextlib.AbstractContextManager):
 
     def _jobs(self, name: str, attenuations: np.ndarray, shots: int) -> list[Callable[[], Any]]:
         """Start to decode, in other processes if that pays or if the decoder may exhaust memory."""
-        self._model.with_attenuations(attenuations).to_file(path := self._path(name))
+        model = self._model.with_attenuations(attenuations, known_flips=False)
+        model.to_file(path := self._path(name))
         step = max(int(_DETECTORS_IN_A_JOB / (self._decoder.cost * self._model.detectors)), 1)
         decode = functools.partial(recorded_predictions, self._decoder, path, self._held)
         jobs = [functools.partial(decode, x, min(step, shots - x)) for x in range(0, shots, step)]
         if not self._model.is_graph or (len(jobs) > 1 and has_workers()):
-            return [self._workers.submit(job).result for job in jobs]
+            return [functools.partial(result_of, self._workers.submit(job)) for job in jobs]
         return list(jobs)

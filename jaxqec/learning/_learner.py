@@ -97,7 +97,8 @@ class ModelLearner:
 
     def update(self, events: Any) -> None:
         """Take in more shots: booleans of shape (shots, detectors), or one shot alone."""
-        events = as_events(events, self._device.model.detectors)
+        model = self._device.model
+        events = model.without_known_flips(as_events(events, model.detectors))
         if self._over_time is not None:
             self._over_time.add(events)
         for part in (self._counts, self._order, self._misreadings):
@@ -133,10 +134,10 @@ class ModelLearner:
         return ModelFit(
             shots=self.shots,
             mechanisms=list(self._device.model.mechanisms),
-            p=p,
+            p=self._device.model.with_known_flips(p),
             p_se=p_se,
             fits=not misfits,
-            notes=misfits + changes.notes + _prior_notes(self._device),
+            notes=misfits + changes.notes + _prior_notes(self._fitter),
             correlations=list(fit.correlations),
             changed=None if over_time is None else changes.detectors,
             detection_rates=np.array(fired) / np.array(shots)[:, None],
@@ -178,8 +179,18 @@ def _misfits(fit: CheckedFit) -> list[str]:
     return fit.broken + fit.misfits + [UNSETTLED] * (not fit.belief.converged)
 
 
-def _prior_notes(device: Device) -> list[str]:
-    model, notes = device.model, []
+def _prior_notes(fitter: Fitter) -> list[str]:
+    model, notes = fitter.device.model, list(fitter.device.notes)
+    if left_out := fitter.exclusions.left_out:
+        notes.append(
+            f"the outcomes of {left_out:,} channels exclude each other, but are too many or too "
+            "likely for the fit to allow for that, so the rates beside them may be too low"
+        )
+    if model.has_known_flips:
+        notes.append(
+            "an error likelier than a half is taken as a known flip, which is undone before the "
+            "events are counted; the model keeps it, with a learned chance of not happening"
+        )
     if twins := [x for x, of in zip(model.mechanisms, model.effects, strict=True) if len(of) > 1]:
         notes.append(
             f"the events cannot tell apart errors that fire the same detectors but flip different "

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxqec.circuits import Device, attenuation, flip_probability
+from jaxqec.learning._other_rounds import other_rounds
 
 _MOST_SHOTS, _MOST_BITS, _MOST_SETS = 4096, 2**23, 20_000
 _SOUND_RATE, _LEAST_PAIRS, _CLEAR = 0.45, 0.5, 20
@@ -27,6 +28,13 @@ def rearranged(rows: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
         ("with each shot's bytes reversed, as in the array of Qiskit's BitArray", padded[:, ::-1]),
     ):
         yield words, other.reshape(len(rows), -1)[:, :width]
+
+
+def either_of(readings: list[str]) -> str:
+    """Return the words for other readings that suit a record equally well."""
+    if len(readings) == 1:
+        return readings[0]
+    return f"{'; or '.join(readings)}. These readings fit alike, so the record cannot say which"
 
 
 def with_observables(rows: np.ndarray, observables: int) -> Iterator[tuple[str, np.ndarray]]:
@@ -57,18 +65,19 @@ class MisreadingSearch:
     """It keeps a record's first shots, and others spread evenly over it."""
 
     def __init__(self, device: Device) -> None:
-        self._model, self._has_rates = device.model, not device.was_noiseless
+        self._device, self._model, self._has_rates = device, device.model, not device.was_noiseless
         self._room, self._seen, self._stride = (
             min(_MOST_SHOTS, _MOST_BITS // device.model.detectors),
             0,
             1,
         )
-        self._first = self._spread = np.zeros((0, device.model.detectors), bool)
+        self._spread = np.zeros((0, device.model.detectors), bool)
+        self._first = [self._spread]
 
     def add(self, events: np.ndarray) -> None:
         """Take booleans of shape (shots, detectors)."""
-        if len(self._first) < self._room:
-            self._first = np.vstack([self._first, events[: self._room - len(self._first)]])
+        if (room := _MOST_BITS // self._model.detectors - self._seen) > 0:
+            self._first.append(events[:room].copy())
         while self._seen + len(events) > 2 * self._room * self._stride:
             self._spread, self._stride = self._spread[::2], 2 * self._stride
         if len(taken := events[-self._seen % self._stride :: self._stride]):
@@ -76,14 +85,18 @@ class MisreadingSearch:
         self._seen += len(events)
 
     def better_reading(self) -> str | None:
-        """Name any other reading that suits the model clearly better."""
-        for words, events in with_observables(self._first, self._model.observables or 1):
+        """Name every other reading that suits the model clearly better, and as well as any."""
+        first = np.vstack(self._first)
+        for words, events in with_observables(first[: self._room], self._model.observables or 1):
             if self._signs(events).pairs > _LEAST_PAIRS:
                 return words
         own = self._signs(self._spread)
         others = {words: self._signs(events) for words, events in rearranged(self._spread)}
-        better = [words for words, signs in others.items() if self._beats(signs, own)]
-        return max(better, key=lambda words: others[words].pairs, default=None)
+        if better := [x for x in others.values() if self._beats(x, own)]:
+            best = max(better, key=lambda x: x.pairs)
+            alike = (words for words, x in others.items() if not self._beats(best, x))
+            return either_of(list(alike))
+        return other_rounds(self._device, first, *self._neighbours[:2])
 
     def _beats(self, new: _Signs, old: _Signs) -> bool:
         """A circuit is often its own mirror image in its pairs, which leaves the other signs."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqec.circuits import Device, attenuation, flip_probability
 from jaxqec.learning._event_counts import EventCounts
+from jaxqec.learning.belief import Exclusions
 
 _FALSE_ALARMS = 0.005  # For each kind of test, over all the detectors.
 _HIGHEST_SOUND_RATE, _COIN_RATE = 0.42, 0.47
@@ -19,8 +20,8 @@ _SHARE_FOR_MISMATCH = 0.3
 _LEAST_PAIRED_SHARE = 0.1  # Of the prior's.
 UNLIKE = "the events do not look like this circuit's"
 _MISMATCH = (
-    "check that the events come from this circuit, and check their format and the number of "
-    "appended observables"
+    "check that the events come from this circuit, with its number of rounds, and check their "
+    "format and the number of appended observables"
 )
 
 
@@ -108,6 +109,7 @@ def _pairs_by_check(
 
 def check_fit(
     device: Device,
+    exclusions: Exclusions,
     counts: EventCounts,
     attenuations: np.ndarray,
     distrusted: np.ndarray,
@@ -118,7 +120,8 @@ def check_fit(
     A fit that is not held to those rates may miss them, by the `variances` of its logs.
     """
     flips, fired = device.model.flips, counts.singles()
-    shared = (flips.T @ (flips * attenuations[:, None])).tocsr()  # By each two detectors.
+    errors, effective = exclusions.flips, exclusions.effective(attenuations)
+    shared = (errors.T @ (errors * effective[:, None])).tocsr()  # By each two detectors.
     expected = counts.shots * flip_probability(shared.diagonal())
     slack = counts.shots / 2 * np.sqrt(flips.T @ (attenuations**2 * variances))
     off = surprise(fired, expected) > math.log(2 * len(fired) / _FALSE_ALARMS)

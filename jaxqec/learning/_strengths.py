@@ -11,12 +11,15 @@ from jaxqec.circuits import (
     Operation,
     Place,
     Step,
+    aligned,
     each_step,
+    exclusive_channels,
     layers_of,
     one_each,
     operations_of,
     pauli_rates,
     rewritten,
+    scaled_channel,
     steps_of,
     traced,
     with_inserted,
@@ -44,8 +47,8 @@ def fitted_circuit(
     device: Device, attenuations: np.ndarray, log_errors: np.ndarray
 ) -> tuple[Any, list[str]]:
     """Return the device's circuit with the strengths that best give these mechanisms, and notes."""
-    steps = steps_of(device.circuit)
-    operations = operations_of(layers_of(steps))
+    steps = aligned(steps_of(device.circuit))
+    operations = {x: _apart_if_heralded(x, y) for x, y in operations_of(layers_of(steps)).items()}
     whole = best = _strengths(device, steps, operations, attenuations, log_errors)
     # Idle noise is often biased. It gets a strength for each axis where the events call for that.
     waits = _distinct_waits(whole)
@@ -62,11 +65,19 @@ def fitted_circuit(
     def scaled(step: Step) -> Step:
         return step.scaled(best.factors[of_axes[step]])
 
+    exclusive: dict[Step, Step] = {}
+    for own, channel in {x.steps: x for x in exclusive_channels(steps)}.items():
+        if best is whole or own[0] not in axes:
+            factors = [best.factors[operations[x]] for x in own]
+            exclusive |= zip(own, scaled_channel(channel, factors), strict=True)
+
     def fitted(step: Step) -> list[Step]:
         if step not in operations:
             return [step]
-        is_split = best is not whole and step in axes
-        step = _joined(step, [*map(scaled, axes[step])]) if is_split else scaled(step)
+        if best is not whole and step in axes:
+            step = _joined(step, [*map(scaled, axes[step])])
+        else:
+            step = exclusive.get(step) or scaled(step)
         return [_as_a_user_writes_it(step) if device.was_noiseless else step]
 
     circuit = rewritten(steps, fitted)
@@ -78,6 +89,13 @@ def fitted_circuit(
             "decoder, the learned model is better"
         )
     return circuit, notes
+
+
+def _apart_if_heralded(step: Step, operation: Operation) -> Operation:
+    """Give an erasure a strength of its own, beside its operation's Pauli noise."""
+    if step.name.startswith("HERALDED"):
+        return operation._replace(kind=f"{operation.kind} heralded")
+    return operation
 
 
 def _strengths(

@@ -19,6 +19,7 @@ class WindowFits:
 
     def add(self, events: np.ndarray) -> None:
         """Take booleans of shape (shots, detectors)."""
+        events = self._fitter.device.model.without_known_flips(events)
         while len(events):
             taken, events = np.split(events, [self._window - self._counts.shots])
             self._counts.add(taken)
@@ -35,9 +36,9 @@ class WindowFits:
         except ValueError as error:
             notes = [f"{error}. That window has no rows"]
         else:
-            self._receive(
-                self._first // self._window, self._first, shots, *fit.probabilities_and_errors()
-            )
+            p, p_se = fit.probabilities_and_errors()
+            p = self._fitter.device.model.with_known_flips(p)
+            self._receive(self._first // self._window, self._first, shots, p, p_se)
             notes = fit.broken + [UNSETTLED] * (not fit.belief.converged)
         self.notes += [f"{span}, {note}" for note in notes]
         self._first, self._counts = self._first + shots, self._fitter.new_counts()

@@ -19,13 +19,19 @@ from jaxqec.circuits import (
     LongWaits,
     Operation,
     Turnable,
+    check_length,
     checked_circuits,
     checked_turn_error,
     circuit_text,
+    each_step,
+    first_reading,
     idle_rates,
+    inert_noise_notes,
+    layers_of,
     long_waiters,
     turnables,
 )
+from jaxqec.decoders import Matching, SinterDecoder
 from jaxqec.geometry import AXES
 from jaxqec.memory._belief import FIRST_GUESS
 from jaxqec.memory._experiment import MemoryExperiment, Written, is_turned, ranks_of
@@ -33,6 +39,7 @@ from jaxqec.memory._layout import Layout, Mechanisms
 from jaxqec.memory._measurement import Forecast
 
 _STARTS = 3
+_MOST_TARGETS = 100 * MAX_MEMORY_DETECTORS  # A surface code has about 30 for each detector.
 _ROUNDS_SEARCHED = 5
 
 
@@ -58,6 +65,7 @@ def texts_of(circuits: Any) -> tuple[str, ...]:
                 f"a circuit needs from 1 to {MAX_MEMORY_DETECTORS:,} detectors for tracking, but "
                 f"has {circuit.num_detectors:,}"
             )
+        check_length(circuit, _MOST_TARGETS)
     return tuple(map(circuit_text, given))
 
 
@@ -68,18 +76,28 @@ class CircuitMemory(MemoryExperiment):
         texts: The circuits.
         turn_error: By default their median one-qubit gate error.
         evens_waits: Whether every long wait gets one like channel, in place of its own noise.
+        is_first_reading: Whether to read the circuits as release 0.3.0 did, for its saved trackers.
 
     Attributes:
         idle_rates: Each qubit's own (p_x, p_y, p_z), in its noisiest long wait.
         is_graph: Whether every error splits into edges.
     """
 
-    def __init__(self, texts: tuple[str, ...], turn_error: Any, evens_waits: bool) -> None:
+    def __init__(
+        self, texts: tuple, turn_error: Any, evens_waits: bool, is_first_reading: bool = False
+    ) -> None:
         import stim
 
-        circuits = [stim.Circuit(x) for x in texts]
-        self.texts, self.detectors = texts, [x.num_detectors for x in circuits]
-        own = turnables(circuits)
+        self._circuits = [stim.Circuit(x) for x in texts]
+        self.texts, self.detectors = texts, [x.num_detectors for x in self._circuits]
+        self.is_first_reading = is_first_reading
+        with first_reading(is_first_reading):
+            self._lay_out(turn_error, evens_waits)
+
+    def _lay_out(self, turn_error: Any, evens_waits: bool) -> None:
+        self._given = own = [x.with_long_waits_apart() for x in turnables(self._circuits)]
+        if not self.is_first_reading:
+            _refuse_known_flips(own)
         self.turn_error = checked_turn_error(own, turn_error)[0]
         self.qubits = long_waiters(own)
         own = _with_noisy_waits(own, self.qubits * evens_waits)
@@ -99,9 +117,35 @@ class CircuitMemory(MemoryExperiment):
         self.is_graph = all(len(x) <= 2 for y in self._writers for x, _ in y.parts)
         self._priors = priors
 
-    def warn(self, decoder: str | None = None) -> None:
-        notes = [UNSEEN] * leaves_errors_unseen(self._priors)
-        for note in notes + [BAD_SPLIT] * (decoder == "matching" and splits_badly(self._priors)):
+    @functools.cached_property
+    def differs_from_first_reading(self) -> bool:
+        """Whether release 0.3.0 found other layers in the circuits, and so ran other trials."""
+
+        def layers(circuit: Turnable, is_first: bool) -> list:
+            with first_reading(is_first):
+                found = layers_of(circuit.given if is_first else circuit.steps)
+            return [[(x.name, x.targets) for x in layer] for layer in found]
+
+        return any(layers(x, True) != layers(x, False) for x in self._given)
+
+    def warn(self, decoder: Any = None) -> None:
+        notes = inert_noise_notes(*self._circuits)
+        if leaves_errors_unseen(self._priors):
+            notes.append(UNSEEN)
+        if isinstance(decoder, Matching) and splits_badly(self._priors):
+            notes.append(BAD_SPLIT)
+        steps = [x for circuit in self._given for x in each_step(circuit.steps)]
+        if isinstance(decoder, SinterDecoder) and any(x.tag for x in steps):
+            notes.append(
+                "the closed loop writes its own error model, so the decoder gets none of the "
+                "circuits' tags"
+            )
+        if any(x.name.startswith(("HERALDED", "ELSE_")) for x in steps):
+            notes.append(
+                "the tracker takes outcomes that exclude each other, such as an erasure's, to be "
+                "independent, so it underrates the errors beside them; the shots are exact"
+            )
+        for note in notes:
             warnings.warn(note, stacklevel=3)
 
     def model(self, forecast: Forecast, circuit: int) -> Written:
@@ -141,6 +185,16 @@ class CircuitMemory(MemoryExperiment):
 
 
 circuit_memory = functools.lru_cache(maxsize=4)(CircuitMemory)
+
+
+def _refuse_known_flips(circuits: list[Turnable]) -> None:
+    for step in (x for circuit in circuits for x in each_step(circuit.steps)):
+        is_flip = step.is_noisy and not step.name.startswith(("DEPOLARIZE", "HERALDED_E", "ELSE_"))
+        if is_flip and max(step.arguments) > 0.5:
+            raise ValueError(
+                f"the closed loop takes no error likelier than a half, but a circuit has `{step}`; "
+                "write it as a gate or an inverted result, and the rarer error that undoes that"
+            )
 
 
 def _with_noisy_waits(circuits: list[Turnable], qubits: list[int]) -> list[Turnable]:

@@ -69,7 +69,7 @@ class MemoryExperiment(abc.ABC):
         """What a turn adds to each of a qubit's three rates."""
         return 2 * self.turn_error / 3
 
-    def warn(self, decoder: str | None = None) -> None:  # noqa: B027
+    def warn(self, decoder: Any = None) -> None:  # noqa: B027
         """Say what would spoil the frames."""
 
     @abc.abstractmethod

@@ -46,7 +46,11 @@ class MemoryProblem:
         """Each process analyses it once."""
         if self.code:
             return code_memory(self.code, self.rounds, self.readout_error)
-        return circuit_memory(self.circuits, self.turn_error, not self.has_own_noise)
+        return circuit_memory(*self._circuit_key)
+
+    @property
+    def _circuit_key(self) -> tuple:
+        return self.circuits, self.turn_error, not self.has_own_noise
 
     def describe(self) -> dict[str, Any]:
         """Return the whole problem as JSON values, by which stored runs are found."""
@@ -56,6 +60,8 @@ class MemoryProblem:
         if not self.code:
             about |= {"circuits": list(self.circuits), "turn_error": self.experiment.turn_error}
             about |= {"qubits": len(self.experiment.qubits), "own_noise": self.has_own_noise}
+            if circuit_memory(*self._circuit_key).differs_from_first_reading:
+                about["layers_revision"] = 2  # Trials stored by release 0.3.0 must not be extended.
         return {
             "experiment": MEMORY,
             "revision": REVISION,

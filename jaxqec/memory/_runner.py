@@ -18,7 +18,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqec._support.machine import cores
+from jaxqec._support.machine import SECONDS_PER_WAIT, cores
 from jaxqec._support.workers import Workers, pickled_for_workers
 from jaxqec._xla import ON_ONE_CORE, directory_in_use, keep_programs
 from jaxqec.memory._problem import MAX_DETECTORS_IN_A_BLOCK, MemoryProblem
@@ -95,8 +95,8 @@ class MemoryRunner:
         warming = [pool.submit(_warm_up_worker, *arguments) for pool in self._others]
         if self._here:
             warm_up_memory(self._problem, self._lanes)
-        else:
-            wait(warming, return_when=FIRST_COMPLETED)
+        while not self._here and not wait(warming, SECONDS_PER_WAIT, FIRST_COMPLETED).done:
+            pass
 
     def close(self) -> None:
         """Stop the processes."""
@@ -130,7 +130,7 @@ class MemoryRunner:
             while waiting and free:
                 pool = free.pop()
                 busy[begin(pool, waiting.popleft())] = pool
-            for future in wait(busy, 0.2, FIRST_COMPLETED).done:
+            for future in wait(busy, SECONDS_PER_WAIT, FIRST_COMPLETED).done:
                 free.append(busy.pop(future))
                 batch, before, last = future.result(), last, time.perf_counter()
                 report(len(batch.span) * bool(self._others))

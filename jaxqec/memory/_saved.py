@@ -1,7 +1,8 @@
-"""A saved `MemoryTracker`: `jaxqec-memory-tracker`, version 2.
+"""A saved `MemoryTracker`: `jaxqec-memory-tracker`, version 3.
 
 It is an `.npz` file of plain arrays, with the tracker's code or circuits. Its JSON `header` has
-`format` and `format_version`. Version 1 is converted as it is read.
+`format` and `format_version`. Version 1 is converted as it is read. The circuits of version 2 keep
+the layers and waits that release 0.3.0 found in them; `first_reading` in a later header says so.
 """
 
 from typing import Any
@@ -13,7 +14,7 @@ from jaxqec.memory._code_memory import pattern_prices
 from jaxqec.memory._experiment import MemoryExperiment
 from jaxqec.tracking import state_names
 
-FORMAT, FORMAT_VERSION = "jaxqec-memory-tracker", 2
+FORMAT, FORMAT_VERSION = "jaxqec-memory-tracker", 3
 
 
 def named_arrays(state: Any, tallies: list[np.ndarray]) -> dict[str, np.ndarray]:

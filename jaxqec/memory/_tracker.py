@@ -170,7 +170,11 @@ class MemoryTracker:
         about = (
             {"rounds": own.rounds[0]}
             if code
-            else {"circuits": own.texts, "turn_error": own.turn_error}
+            else {
+                "circuits": own.texts,
+                "turn_error": own.turn_error,
+                "first_reading": own.is_first_reading,
+            }
         )
         arrays = named_arrays(self._steering.state, self._watch.tallies)
         write_saved(path, (FORMAT, FORMAT_VERSION), code, header | about, arrays)
@@ -184,7 +188,9 @@ class MemoryTracker:
             if code:
                 own = code_memory(code, checked_rounds(code, 0, header["rounds"])[1], 0.0)
             else:
-                own = circuit_memory(tuple(header["circuits"]), header["turn_error"], False)
+                is_first = header["format_version"] < 3 or bool(header["first_reading"])
+                texts = tuple(header["circuits"])
+                own = circuit_memory(texts, header["turn_error"], False, is_first)
             tracker._start(own, start_belief(own.layout), header["cliffords"], 0)
             if header["format_version"] == 1:
                 arrays = from_version_one(arrays, own)

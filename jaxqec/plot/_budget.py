@@ -21,11 +21,11 @@ def budget(rate: CircuitRate, *, progress: bool = False) -> Figure:
     """
     if not rate.budget:
         raise ValueError("no shot failed, so there is no budget to draw")
-    circuit = rate._experiment.circuit
+    circuit = rate._failures.experiment.circuit
     ratios = [1, 1] if circuit is None else [0.8, 1.3, 1]
     figure = Figure(figsize=(1 + 4.6 * len(ratios), 4.8), layout="constrained")
     axes = figure.subplots(1, len(ratios), width_ratios=ratios)
-    _draw_bars(axes[0], [x for x in rate.budget if x.by in ("kind", "detector")][:_MOST_BARS])
+    _draw_bars(axes[0], [x for x in rate.budget if x.by == rate.budget[0].by][:_MOST_BARS])
     if circuit is not None:
         _draw_qubits(
             axes[1], circuit, [x for x in rate.budget if x.by == "qubit" and x.name.isdigit()]

@@ -105,7 +105,8 @@ def _draw_checks(ax: Axes, fit: "ModelFit") -> None:
 
 
 def _draw_rates(ax: Axes, fit: "ModelFit") -> None:
-    prior = flip_probability(fit._device.model.attenuations)
+    model = fit._device.model
+    prior = model.with_known_flips(flip_probability(model.attenuations))
     sizes = np.minimum([len(x) for x in fit.mechanisms], 3)
     for size, label in ((3, "3 or more detectors"), (2, "2 detectors"), (1, "1 detector")):
         if (own := sizes == size).any():

@@ -85,7 +85,8 @@ def test_the_command_prints_writes_and_draws_it(cli, tmp_path):
         (generated(p=0), "", "no noise"),
         ("X_ERROR(0.1) 0\nM 0\nDETECTOR rec[-1]", "", "no observable"),
         (generated(rounds=10**7), "", "limited to"),
-        ("error(0.7) D0 L0", "", "the limit is 0.5"),
+        ("error(1) D0 L0", "", "no noise"),
+        ("I_ERROR[loss](0.1) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]", "", "I_ERROR[loss] no effect"),
         ("H 0\nM(0.1) 0\nOBSERVABLE_INCLUDE(0) rec[-1]", "", "non-deterministic"),
         ("error(0.1) D0 D1 D2 L0", "--decoder matching", "use the bposd"),
         (generated(), "--rounds 3", "only to a code"),
@@ -98,7 +99,31 @@ def test_refusals(cli, tmp_path, source, flags, message):
     assert (status, out) == (2, "") and message in err
 
 
-def test_errors_that_exclude_each_other_are_sampled_as_stim_does():
-    circuit = stim.Circuit("PAULI_CHANNEL_1(0.2, 0.2, 0) 0\nM 0\nOBSERVABLE_INCLUDE(0) rec[-1]")
-    rate = circuit_p_fail(circuit, shots=20_000)
-    assert abs(rate.p_fail - 0.4) < 4 * rate.p_fail_se
+def test_a_gauge_leaves_the_error_bars_alone():
+    """Bacon and Shor's code, with a detector on each gauge operator."""
+    noise, zs = "DEPOLARIZE1(0.01) 0 1 2 3 4 5\nTICK\n", "MPP(0.01) Z0*Z1 Z2*Z3 Z4*Z5\n"
+    text = f"{noise}MPP(0.01) X0*X2 X1*X3 X2*X4 X3*X5\nTICK\n{zs}"
+    text += "".join(f"DETECTOR rec[-{x}]\n" for x in (1, 2, 3)) + "TICK\nM(0.01) 0 1 2 3 4 5\n"
+    text += "".join(f"DETECTOR rec[-{x + 6}] rec[-{2 * x}] rec[-{2 * x - 1}]\n" for x in (1, 2, 3))
+    rate = circuit_p_fail(stim.Circuit(text + "OBSERVABLE_INCLUDE(0) rec[-2] rec[-4] rec[-6]"))
+    assert max(x.share_se for x in rate.budget) < 0.1 > rate.gradient_se.max()
+    assert rate.slope == pytest.approx(1, abs=0.1) and "gauge" in " ".join(rate.notes)
+
+
+def test_noise_that_stim_ignores_is_named():
+    circuit = generated(p=0.01) + stim.Circuit("II_ERROR[leak](0.1) 1 3\nI_ERROR(0) 5")
+    notes = " ".join(circuit_p_fail(circuit, shots=1000).notes)
+    assert "Stim gives II_ERROR[leak] no effect" in notes
+
+
+def test_a_model_s_tags_name_its_kinds():
+    p = np.array([0.05, 0.1, 0.02, 0.2, 0.08])
+    lines = str(repetition(p)[0]).split("\n")
+    lines[:2] = [x.replace("error", "error[left \\C]") for x in lines[:2]]
+    rate = circuit_p_fail(stim.DetectorErrorModel("\n".join(lines)))
+    raised = repetition(p * np.exp(1e-6 * (np.arange(5) < 2)))[1]
+    kinds = shares(rate, "kind")
+    left, expected = kinds["left ]"], np.log(raised / repetition(p)[1]) / 1e-6
+    assert abs(left.share - expected) < 4 * left.share_se < 0.2
+    assert left.share + kinds["other"].share == pytest.approx(rate.slope)
+    assert sum(x.share for x in shares(rate, "detector").values()) == pytest.approx(rate.slope)

@@ -1,13 +1,17 @@
 import json
+from unittest import mock
 
 import numpy as np
 import pytest
 import stim
-from devices import failures, generated, with_gates
+from devices import failures, generated, mid_out, with_gates
 
 import jaxqec as jq
 from jaxqec.analysis import design_circuits
+from jaxqec.analysis.design import _circuits
 from jaxqec.analysis.design._circuit_code import leaves_errors_unseen
+from jaxqec.analysis.design._circuit_turns import Turns
+from jaxqec.analysis.design._judge import Judge
 from jaxqec.circuits import turnables
 
 BIASED, GOOD_GATES = (1e-4, 1e-4, 9.8e-3), (1e-3, 1e-4, 5e-3, 1e-3)
@@ -113,3 +117,64 @@ def test_refusals(cli, tmp_path, monkeypatch, arguments, message):
     generated(p=0).to_file("quiet.stim")
     status, out, err = cli("design", *arguments.split())
     assert (status, out) == (2, "") and message in err
+
+
+def test_gates_on_other_qubits_do_not_make_a_reset_s_flip_idle():
+    def with_pulses(basis):
+        circuit = stim.Circuit.generated(
+            f"surface_code:rotated_memory_{basis}",
+            distance=3,
+            rounds=4,
+            after_reset_flip_probability=0.02,
+        )
+        checks = "MR 2 9 11 13 14 16 18 25"
+        return stim.Circuit(str(circuit).replace(checks, f"{checks}\nX 1 3 5\nX 1 3 5"))
+
+    design = design_circuits(circuits := [*map(with_pulses, "xz")], shots=0)
+    assert design.circuits == circuits and "no idle noise" in design.notes[0]
+
+
+@pytest.mark.slow
+def test_a_design_of_a_design_replaces_its_turns():
+    first = design_circuits(both(), shots=20_000)
+    again = design_circuits(first.circuits, shots=20_000)
+    assert again.circuits == first.circuits != both() and again.unrotated == first.unrotated
+    assert "earlier turns" in " ".join(again.notes)
+    unbiased = jq.Channel.from_rates((3e-3, 3e-3, 3e-3))
+    assert "[turn]" not in str(design_circuits(first.circuits, unbiased, shots=0).circuits[0])
+
+
+@pytest.mark.slow
+def test_the_reported_shots_do_not_choose_the_design():
+    """A slight bias gains next to nothing, so an honest gain is as often below 1 as above."""
+    circuits = both(idle=(3e-3, 3e-3, 3.3e-3), gates=(3e-3, 3e-4, 5e-3, 1e-3))
+    turns = Turns(turnables(circuits), 0.0)
+    design = (np.arange(len(turns.qubits)) == 0) * 1
+    with mock.patch.object(_circuits, "chosen_designs", lambda *_: (design, None)):
+        options = {"turn_error": 0, "shots": 3000, "decoder": "matching"}
+        gains = [design_circuits(circuits, seed=x, **options).gain for x in range(24)]
+    assert min(gains) < 1 < max(gains) and 1 in gains
+
+
+def test_an_interrupted_design_is_printed_and_written(cli, tmp_path, monkeypatch):
+    def budgets(self, sources, label, real=Judge.budgets):
+        if label == "designed":
+            raise KeyboardInterrupt
+        return real(self, sources, label)
+
+    monkeypatch.setattr(Judge, "budgets", budgets)
+    monkeypatch.setattr(_circuits, "chosen_designs", lambda turns, *_: (turns.boards()[0], None))
+    monkeypatch.setattr(Judge, "loses", lambda *_: False)
+    monkeypatch.chdir(tmp_path)
+    for circuit, name in zip(both(), "xz", strict=True):
+        circuit.to_file(f"{name}.stim")
+    status, out, _ = cli("design", "x.stim", "z.stim", "--out", "t", "--shots", 3000, "--json")
+    row = json.loads(out)
+    assert status == 130 and "interrupted" in row["notes"][0] and "H" in row["gates"]
+    assert row["p_fail"] is None and row["p_fail_unrotated"] > 0
+    assert "[turn]" in (tmp_path / "t" / "z.stim").read_text()
+
+
+def test_both_bases_of_a_code_whose_checks_expand_and_contract():
+    x, z = turnables([mid_out(basis) for basis in "XZ"])
+    assert [leaves_errors_unseen(each) for each in ([x], [z, z], [x, z])] == [True, True, False]

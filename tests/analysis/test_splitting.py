@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import sinter
 import stim
-from devices import generated, repetition
+from devices import generated, mixture, repetition
 from scipy import stats
 
 import jaxqec as jq
@@ -12,6 +12,7 @@ from jaxqec.analysis import circuit_p_fail
 from jaxqec.analysis.sampled import _estimation, _pool
 from jaxqec.analysis.sampled._experiment import Estimate
 from jaxqec.analysis.sampled._ladder import Ladder, Level, _next_level
+from jaxqec.analysis.sampled._moves import Chains
 from jaxqec.analysis.sampled._rate import rate_of_populations, rate_of_shots
 
 UNEVEN = 3e-6 * np.random.default_rng(0).lognormal(0, 1, 7)
@@ -45,6 +46,35 @@ def test_the_surface_code_s_reference_rate():
     assert agrees(
         circuit_p_fail(generated(distance=5, rounds=5, p=1e-4), target_error=0.1), 3.67e-7
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "modes",
+    [
+        [*[(3, 1e-9)] * 4, (13, 0.005), (41, 0.06)],
+        [(3, 1e-10), (7, 1e-4), (15, 0.003), (25, 0.02)],
+    ],
+    ids=["three", "four"],
+)
+def test_intervals_cover_where_the_main_failure_is_on_a_middle_scale(modes, monkeypatch):
+    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    (model, truth), options = mixture(*modes), {"decoder": "pymatching", "method": "splitting"}
+    found = [circuit_p_fail(model, shots=150_000, seed=x, **options) for x in range(10)]
+    assert sum(x.interval[0] < truth < x.interval[1] for x in found) >= 8
+    assert np.median([x.p_fail_se / x.p_fail for x in found]) < 0.25
+
+
+def test_chains_that_go_wrong_together_are_caught_by_shots(monkeypatch):
+    """These chains lose faults too slowly, so all the populations agree on too low a rate."""
+    model, truth = repetition([1e-3] * 9)
+    options = {"decoder": "pymatching", "method": "splitting", "shots": 400_000}
+    sound, run = circuit_p_fail(model, **options), Chains.run
+    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    monkeypatch.setattr(Chains, "run", lambda self, sets, means, *x: run(self, sets, 4 * means, *x))
+    biased = circuit_p_fail(model, **options)
+    assert agrees(sound, truth) and not sound.notes and biased.p_fail < truth / 2
+    assert "splitting and plain shots disagree at a raised noise" in biased.notes[0]
 
 
 def test_shots_are_taken_where_they_are_cheaper_and_splitting_agrees():

@@ -140,6 +140,18 @@ def test_the_workers_versions_are_checked_and_recorded(tmp_path, client):
             jq.simulate(*PROBLEM, trials=20, client=client)
 
 
+def test_a_worker_on_another_python_is_refused_before_it_gets_a_task(client):
+    def pretend():
+        import distributed.versions
+
+        real = distributed.versions.get_system_info()
+        distributed.versions.get_system_info = lambda: real | {"python": "3.99.1.final.0"}
+
+    client.run(pretend)
+    with pytest.raises(ValueError, match=r"worker at .* has Python 3\.99, but this client"):
+        jq.simulate(*PROBLEM, trials=20, client=client)
+
+
 def test_the_slurm_recipe_with_a_scheduler_that_lacks_jaxqec(tmp_path):
     page = (Path(__file__).parents[2] / "docs" / "campaigns.md").read_text("utf-8")
     (recipe,) = re.findall(r"```bash\n(.*?)```", page, re.DOTALL)

@@ -121,10 +121,16 @@ def test_a_noiseless_circuit_s_errors_are_split_into_the_fewest_edges():
         (stim.Circuit("REPEAT 1000000000 {\nM(0.1) 0\nDETECTOR rec[-1]\n}"), "limited to 50,000"),
         (stim.Circuit("REPEAT 1000000000 {\nX 0\n}\nM(0.1) 0\nDETECTOR rec[-1]"), "targets"),
         (stim.DetectorErrorModel("detector D3"), "no error"),
-        (stim.DetectorErrorModel("error(0.7) D0"), "limit is 0.5"),
+        (stim.DetectorErrorModel("error(1) D0"), "no error"),
         ("circuit.stim", "must be a stim.Circuit"),
     ],
 )
 def test_unusable_priors_are_refused(prior, message):
     with pytest.raises(ValueError, match=message):
         describe_device(prior)
+
+
+def test_checks_of_two_types_on_one_pair_are_two_checks():
+    rounds = "MXX(0.01) 0 1\nMZZ(0.01) 1 0\nDETECTOR rec[-2] rec[-4]\nDETECTOR rec[-1] rec[-3]"
+    circuit = stim.Circuit(f"MPP X0*X1 Z0*Z1\nREPEAT 3 {{\n{rounds}\n}}")
+    assert describe_device(circuit).checks.check.tolist() == [0, 1] * 3

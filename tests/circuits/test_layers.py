@@ -19,6 +19,13 @@ def operations(circuit):
         ("DEPOLARIZE1(0.1) 0; MPP(0.1) X0*X1 Z0*Z1", ["idle 0", *["readout 0 1"] * 2]),
         ("H 0; DEPOLARIZE1[leak](0.1) 0", ["leak 0"]),
         ("H 0; E(0.1) X1 X2 X3", ["other 1 2 3"]),
+        ("MR 0; X 1; X 1; X_ERROR(0.1) 0", ["reset 0"]),
+        ("H 0; MR 0; M 1; M 1; X_ERROR(0.1) 0; H 0", ["reset 0"]),
+        ("H 0; H 0; X 1; X 1; DEPOLARIZE1(0.1) 0", ["one-qubit 0"]),
+        ("Z_ERROR(0.1) 0; X 1; X 1; H 0", ["one-qubit 0"]),
+        ("H 0; CX 0 1; X 2; X 2; Z_ERROR(0.1) 0 1", ["two-qubit 0 1"] * 2),
+        ("H 0; CX 0 1; H 1; M 1; Z_ERROR(0.1) 0", ["idle 0"]),
+        ("H 0; H 0; X_ERROR(0.1) 0; X 1; X 1; Z_ERROR(0.1) 0", ["one-qubit 0", "idle 0"]),
     ],
 )
 def test_each_channel_belongs_to_what_its_layer_does_to_its_qubits(text, expected):

@@ -8,6 +8,7 @@ import lzma
 import pickle
 import sys
 import types
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -288,3 +289,42 @@ def test_misread_measurements_are_named_and_pauli_observables_refused():
     circuit += stim.Circuit("REPEAT 1 {\nOBSERVABLE_INCLUDE(1) Z1 Z3 Z5\n}")
     with pytest.raises(ValueError, match="L1 has Pauli targets"):
         read("m.npy", circuit, measurements=True, observables="m.npy")
+
+
+def test_the_plain_name_wins_among_arrays_that_could_be_the_observables():
+    for rival in ("predicted_observables", "observables_by_my_method", "decoder_flips"):
+        np.savez("a.npz", detector_flips=EVENTS, **{rival: ~FLIPS}, observables=FLIPS)
+        np.testing.assert_array_equal(read("a.npz", observables="a.npz"), SHOTS)
+        np.save("e.npy", EVENTS)
+        np.testing.assert_array_equal(read("e.npy", observables="a.npz"), SHOTS)
+
+
+@pytest.mark.parametrize("names", [("obs_a", "obs_b"), ("predicted_observables",), ("a", "b")])
+def test_observables_are_never_guessed(names):
+    np.savez("a.npz", detectors=EVENTS, **dict.fromkeys(names, FLIPS))
+    with pytest.raises(ValueError, match="which array holds the observables"):
+        read("a.npz", observables="a.npz")
+
+
+def test_a_workbook_is_known_by_its_members_and_not_by_its_bytes():
+    np.savez("a.npz", note=np.frombuffer(b"xl/ docProps/", np.uint8), detectors=EVENTS)
+    np.testing.assert_array_equal(read("a.npz"), EVENTS)
+    with zipfile.ZipFile("b.npz", "w") as workbook:
+        workbook.writestr("xl/workbook.xml", "")
+    with pytest.raises(ValueError, match="a workbook"):
+        read("b.npz")
+
+
+def test_a_sampler_s_data_or_one_bit_array_with_sizes_and_counts_as_floats():
+    job = json.loads((QISKIT / "sampler.json").read_text(), parse_int=float)
+    data = job["__value__"]["pub_results"][0]["__value__"]["data"]
+    Path("data.json").write_text(json.dumps(data))
+    found = read("data.json", qiskit_memory(), measurements=True)
+    np.testing.assert_array_equal(found, as_events("sampler"))
+    Path("bits.json").write_text(json.dumps(data["__value__"]["fields"]["round_9"]))
+    bits = stim.read_shot_data_file(path=QISKIT / "sampler.01", format="01", num_measurements=28)
+    nine = stim.DetectorErrorModel("detector D8")
+    np.testing.assert_array_equal(read("bits.json", nine), bits[:, :9])
+    counts = {"header": {"memory_slots": 9.0}, "data": {"counts": {"0x3": 7.0}}}
+    Path("counts.json").write_text(json.dumps({"results": [counts]}))
+    assert digits(read("counts.json", nine)) == ["110000000"] * 7

@@ -8,7 +8,7 @@ import pytest
 from jaxqec.circuits._error_model import attenuation, membership
 from jaxqec.learning._event_counts import EventCounts
 from jaxqec.learning.belief import choose_windows
-from jaxqec.learning.belief._shot_noise import draw_departures
+from jaxqec.learning.belief._shot_noise import Sources, draw_departures
 from jaxqec.learning.belief._window_likelihood import Likelihood, evaluate, fisher_product
 
 SETS = [
@@ -28,6 +28,7 @@ FLIPS = membership(SETS, 8)
 WINDOWS = choose_windows(FLIPS, attenuation(P))
 COMBINATIONS = np.array(list(itertools.product((0, 1), repeat=len(SETS))))
 OUTCOMES = (COMBINATIONS @ FLIPS.toarray() % 2).astype(bool)
+SOURCES = Sources(FLIPS, attenuation(P) / 2, np.full(len(P), -1))
 
 
 def chances(p):
@@ -92,9 +93,7 @@ def test_counts_are_exact_however_the_shots_arrive():
 @pytest.mark.parametrize("shots", [1, 10**6])
 def test_drawn_shot_noise_has_the_counts_variance(shots):
     rng = np.random.default_rng(0)
-    drawn = np.hstack(
-        [draw_departures(WINDOWS, FLIPS, attenuation(P), shots, rng) for _ in range(40)]
-    )
+    drawn = np.hstack([draw_departures(WINDOWS, SOURCES, shots, rng) for _ in range(40)])
     chance = subset_counts(OUTCOMES, chances(P))[2:]
     ratios = (
         np.mean(drawn[2:] ** 2, axis=1)[chance > 0.01]

@@ -1,9 +1,11 @@
 """Worker processes."""
 
+import json
 import os
 import signal
 import subprocess
 import sys
+import tempfile
 import time
 
 import psutil
@@ -55,3 +57,50 @@ def test_ctrl_c_while_they_start_is_one_line():
             assert run.communicate(timeout=30)[1] == b"jaxqec: interrupted\n"
         finally:
             run.kill()
+
+
+def test_a_banner_that_python_prints_is_passed_over(tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome', end='', flush=True); print('!')")
+    workers = Workers(1, "was greeted", {"PYTHONPATH": str(tmp_path)})
+    try:
+        assert workers.submit(os.getpid).result(60) != os.getpid()
+    finally:
+        workers.close()
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("executable", ""), ("executable", None), ("frozen", True), ("executable", "/bin/false")],
+)
+def test_without_a_python_to_start_the_work_stays_here(name, value, monkeypatch):
+    monkeypatch.setattr(sys, name, value, raising=False)
+    workers = Workers(2, "could not start")
+    try:
+        with pytest.warns(UserWarning, match="one core"):
+            assert [workers.submit(os.getpid).result(60) for _ in range(3)] == [os.getpid()] * 3
+    finally:
+        workers.close()
+
+
+def test_a_killed_worker_s_temporary_files_are_removed():
+    workers = Workers(1, "made a folder")
+    folder = workers.submit(tempfile.mkdtemp).result()
+    assert os.path.isdir(folder)
+    workers.close()
+    assert not os.path.exists(folder)
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="one core has no workers")
+def test_the_rate_so_far_is_printed_if_a_worker_is_killed():
+    command = [sys.executable, "-m", "jaxqec", *PFAIL.split(), "1e9", "--json"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as run:
+        try:
+            children = psutil.Process(run.pid).children
+            wait_for(lambda: any(sum(x.cpu_times()[:2]) > 3 for x in children()))
+            children()[0].kill()
+            out, err = run.communicate(timeout=60)
+        finally:
+            run.kill()
+    row = json.loads(out)
+    assert run.returncode == 2 and b"was killed" in err
+    assert row["shots"] > 0 and "so far" in row["notes"][0]

@@ -11,7 +11,7 @@ from jaxqec.analysis.design._circuit_code import (
 from jaxqec.analysis.design._circuit_search import Search
 from jaxqec.analysis.design._circuits import CircuitDesign, design_circuits
 from jaxqec.analysis.design._frames import Design, design_frames
-from jaxqec.analysis.design._judge import gain_of
+from jaxqec.analysis.design._judge import gain_of, stopped_note
 from jaxqec.analysis.design._memory import design_memory
 from jaxqec.analysis.design._oracle import optimal_gain, oracle_lifetime
 from jaxqec.analysis.design._patterns import (

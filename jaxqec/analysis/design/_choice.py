@@ -166,13 +166,14 @@ def choose_codes(
             small code.
         target: The highest failure rate that will do.
         codes: Those to try. The default is the built-in codes and the rectangular surface codes.
-        decoder: `counting`; or for a memory experiment `matching`, `bposd` or any `sinter.Decoder`.
+        decoder: `counting`; or for a memory experiment `matching`, `pymatching`, `bposd` or any
+            `sinter.Decoder`.
             Those take far longer, so they stop once three of the default codes meet the target.
         sampling: For a memory experiment, the other options of `sample_p_fail`.
     """
     target, sampled = checks.probability("target", target), decoder != "counting"
     if decoder in ("lookup", "ml"):
-        raise ValueError(f"codes are chosen for counting, matching and bposd, not {decoder}")
+        raise ValueError(f"codes are chosen for counting or a decoder of shots, not {decoder}")
     chosen = find_decoder(decoder, "shots" if sampled else "exact")
     if sampling and not sampled:
         raise ValueError(f"{', '.join(sampling)} applies only to a memory experiment")

@@ -30,12 +30,11 @@ def _one_round(circuit: Turnable) -> dict[int, list[tuple]]:
 
 def leaves_errors_unseen(circuits: Sequence[Turnable]) -> bool:
     """Tell whether an observable commutes with all the others, so that as an error it is unseen."""
-    operators: dict[tuple, tuple[set, set]] = {}
-    for index, circuit in enumerate(circuits):
-        for qubit, errors in _one_round(circuit).items():
-            for side, (_, observables) in enumerate(errors[::2]):
-                for observable in observables:
-                    operators.setdefault((index, observable), (set(), set()))[side].add(qubit)
+    operators = {
+        (index, observable): sides
+        for index, circuit in enumerate(circuits)
+        for observable, sides in circuit.logical_operators().items()
+    }
     return any(
         not any(
             (len(x & other_z) + len(z & other_x)) % 2 for other_x, other_z in operators.values()

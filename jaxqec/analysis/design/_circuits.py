@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
+from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.design._circuit_choice import chosen_designs
 from jaxqec.analysis.design._circuit_code import (
     BAD_SPLIT,
@@ -18,10 +19,17 @@ from jaxqec.analysis.design._circuit_code import (
     splits_badly,
 )
 from jaxqec.analysis.design._circuit_turns import Turns
-from jaxqec.analysis.design._judge import Judge, gain_of, limits_of
-from jaxqec.analysis.sampled import CircuitRate, Experiment, Pool, SampledRate, summed
+from jaxqec.analysis.design._judge import Judge, gain_of, limits_of, stopped_note
+from jaxqec.analysis.sampled import (
+    CircuitRate,
+    Experiment,
+    Pool,
+    SampledRate,
+    notes_on_default,
+    summed,
+)
 from jaxqec.circuits import Turnable, checked_turn_error, long_waiters, turnables
-from jaxqec.decoders import decoder_for
+from jaxqec.decoders import Matching, decoder_for
 from jaxqec.geometry import AXES, GATES, PERMUTATIONS, unitary
 from jaxqec.noise import Channel, for_each_qubit
 
@@ -81,14 +89,15 @@ def design_circuits(
     """Return one device's circuits with a Clifford gate at each end of the waits where that pays.
 
     Give the circuits of both bases: a design for one alone ruins the other, and gets a warning.
+    Turns that the circuits already have, with the tag `turn`, are replaced.
 
     Args:
         circuits: Noisy `stim.Circuit`s.
         channel: Replaces the idle noise of each long wait. It is one channel, or one for each
             qubit that has such waits, in rising order.
         turn_error: Of each new gate; by default the circuits' median one-qubit gate error.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`. The default is matching where the
-            models split into edges.
+        decoder: `matching`, `pymatching`, `bposd`, or any `sinter.Decoder`. The default is
+            `matching` where the models split into edges, with a note if another does better.
         method: For the rates: `auto`, `shots` or `splitting`, as in `circuit_p_fail`.
         shots: The most shots for each rate of each circuit. With 0, the search alone decides.
         target_error: The relative standard error at which to stop each of those.
@@ -97,7 +106,9 @@ def design_circuits(
     """
     seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
     with activity("reading", progress):
-        own = turnables(circuits)
+        given = turnables(circuits)
+        own = [x.without_turns() for x in given]
+        had_turns = own != given
         if channel is not None:
             qubits = long_waiters(own)
             rates = np.asarray(for_each_qubit(channel, len(qubits)).rates(), np.float64)
@@ -111,48 +122,95 @@ def design_circuits(
     if turns.is_biased and leaves_errors_unseen(own):
         notes.append(UNSEEN)
         warnings.warn(UNSEEN, stacklevel=2)
-    if chosen.name == "matching" and splits_badly(own):
+    if had_turns:
+        notes.append("the circuits' earlier turns were taken out, so `unrotated` is without them")
+    notes += dict.fromkeys(note for x in sources for note in x.notes)
+    if isinstance(chosen, Matching) and splits_badly(own):
         notes.append(BAD_SPLIT)
 
-    with Pool() as pool:
-        best, board = chosen_designs(turns, pool if limits else None, chosen, seed, progress)
-        designed = unrotated = xzzx = None
+    found = _Findings(turns, chosen.name, notes)
+    with keeping_result(found.design_so_far), Pool() as pool:
+        best, board = chosen_designs(
+            turns, pool if limits else None, chosen, seed, progress, found.propose
+        )
+        found.propose(best)
         if limits is None:
             notes.append("no shots were taken, so the search alone chose these frames")
-        else:
-            judge = Judge(pool, chosen, limits, seed, progress)
-            before = judge.budgets(sources, "unturned")
-            after = judge.budgets(turns.noisy(best), "designed") if best.any() else before
-            designed, unrotated = summed(after), summed(before)
-            if board is not None:
-                same = [x for x, y in ((designed, best), (unrotated, 0)) if (board == y).all()]
-                xzzx = same[0] if same else judge.rate(turns.noisy(board), "XZZX")
-            if (gain_of(unrotated, designed)[0] or 1) < 1:
-                best, after, designed = turns.unturned, before, unrotated
-            notes += _limits_of_the_gain(own, before, after)
-    if not best.any():
-        notes.insert(0, f"no wait is turned: {_why_no_turn(turns)}")
+            return found.design()
+        judge = Judge(pool, chosen, limits, seed, progress)
+        turned = turns.noisy(best) if best.any() else sources
+        if best.any() and judge.loses(turned, sources):
+            found.best = best = turns.unturned
+        before = after = judge.budgets(sources, "unturned")
+        found.unrotated = summed(before)
+        if best.any():
+            after = judge.budgets(turned, "designed")
+        found.designed = summed(after)
+        notes += _limits_of_the_gain(own, before, after)
+        if board is not None:
+            known = ((found.designed, best), (found.unrotated, turns.unturned))
+            same = [rate for rate, design in known if (board == design).all()]
+            found.xzzx = same[0] if same else judge.rate(turns.noisy(board), "XZZX")
+        if decoder is None:
+            notes += notes_on_default(after, pool, seed, progress)
+    return found.design()
 
-    of_qubits = dict.fromkeys((x for circuit in own for x in circuit.qubits), 0)
-    of_qubits |= {q: x for q, x in zip(turns.qubits.tolist(), best.tolist(), strict=True) if x}
-    qubits = sorted(of_qubits)
-    gates = np.array([of_qubits[x] for x in qubits], int)
-    lab_rates = np.reshape([turns.rates.get(x, (0, 0, 0)) for x in qubits], (-1, 3))
-    return CircuitDesign(
-        turns.turned(best),
-        qubits,
-        PERMUTATIONS[gates],
-        unitary(PERMUTATIONS[gates]),
-        [GATES[x] for x in gates],
-        np.take_along_axis(lab_rates, AXES[gates], 1),
-        turn_error,
-        chosen.name,
-        designed,
-        unrotated,
-        xzzx,
-        *gain_of(unrotated, designed),
-        notes,
-    )
+
+@dataclass
+class _Findings:
+    """What is known of a design at any moment."""
+
+    turns: Turns
+    decoder: str
+    notes: list[str]
+    best: np.ndarray | None = None
+    designed: SampledRate | None = None
+    unrotated: SampledRate | None = None
+    xzzx: SampledRate | None = None
+
+    def propose(self, design: np.ndarray) -> None:
+        """Take this as the best design so far."""
+        self.best = design
+
+    def design_so_far(self, reason: str) -> CircuitDesign | None:
+        """Return the design with the rates that are finished; None if none is chosen yet."""
+        if self.best is None:
+            return None
+        self.notes.insert(0, stopped_note(reason))
+        return self.design()
+
+    def design(self) -> CircuitDesign:
+        turns, best, notes = self.turns, self.best, self.notes
+        assert best is not None
+        gain, gain_se = gain_of(self.unrotated, self.designed)
+        if not best.any():
+            notes = [f"no wait is turned: {_why_no_turn(turns)}", *notes]
+        elif gain and gain < 1:
+            notes = [
+                "the design failed more often than no turn, so it may not be worth using",
+                *notes,
+            ]
+        of_qubits = dict.fromkeys((x for circuit in turns.circuits for x in circuit.qubits), 0)
+        of_qubits |= {q: x for q, x in zip(turns.qubits.tolist(), best.tolist(), strict=True) if x}
+        qubits = sorted(of_qubits)
+        gates = np.array([of_qubits[x] for x in qubits], int)
+        lab_rates = np.reshape([turns.rates.get(x, (0, 0, 0)) for x in qubits], (-1, 3))
+        return CircuitDesign(
+            turns.turned(best),
+            qubits,
+            PERMUTATIONS[gates],
+            unitary(PERMUTATIONS[gates]),
+            [GATES[x] for x in gates],
+            np.take_along_axis(lab_rates, AXES[gates], 1),
+            turns.turn_error,
+            self.decoder,
+            self.designed,
+            self.unrotated,
+            self.xzzx,
+            gain,
+            gain_se,
+            notes,
+        )
 
 
 def _why_no_turn(turns: Turns) -> str:

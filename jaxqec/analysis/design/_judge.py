@@ -32,6 +32,11 @@ def limits_of(experiment: Experiment, method: Any, shots: Any, target_error: Any
     return None
 
 
+def stopped_note(reason: str) -> str:
+    """Return the note on a design whose run did not finish."""
+    return f"{reason}; this is the best design so far, with the rates that were finished"
+
+
 def gain_of(before: SampledRate | None, after: SampledRate | None) -> tuple[Any, Any]:
     """Return their ratio and its standard error; None for each, unless both had failures."""
     if not (before and after and before.interval[0] and after.interval[0]):
@@ -62,12 +67,21 @@ class Judge:
         """Return each one's rate, with its budget."""
         return [with_budget(self._estimation(x, label), self._pool) for x in sources]
 
+    def loses(self, sources: Sources, rival: Sources) -> bool:
+        """Tell whether a design fails more than a rival, on draws that are not reported."""
+        own, other = (self.rate(x, "checking", self._rough_limits) for x in (sources, rival))
+        return (gain_of(other, own)[0] or 1) < 1
+
+    @property
+    def _rough_limits(self) -> Limits:
+        return self._limits.cut(4, max(2 * (self._limits.target_error or 0), _FINEST_CHOICE))
+
     def best(self, candidates: Sequence[Sources], log_bounds: Any) -> int:
         """Return the place of the one that fails least, by its bound and its rate together."""
         first, *others = sorted(range(len(candidates)), key=lambda x: round(log_bounds[x], 6))
         if not others:
             return first
-        limits = self._limits.cut(4, max(2 * (self._limits.target_error or 0), _FINEST_CHOICE))
+        limits = self._rough_limits
         lead = self.rate(candidates[first], "choosing", limits)
         if _failures(lead) < 3:  # No rival could be seen to do better.
             return first

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxqec._support import checks
 from jaxqec._support.progress import activity
+from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.design._judge import Judge, limits_of
 from jaxqec.analysis.design._patterns import (
     floored_log_weights,
@@ -114,7 +115,7 @@ def design_memory(
     Args:
         code: A CSS code with check matrices.
         channel: One channel, or one for each qubit.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`.
+        decoder: `matching`, `pymatching`, `bposd`, or any `sinter.Decoder`.
         readout_error: The probability that a check's result is flipped.
         rounds: The noisy rounds in a shot, as in `sample_p_fail`.
         cliffords: Whether to keep to the six frames that permute the axes.
@@ -135,21 +136,18 @@ def design_memory(
         unturned, boards, designs = _candidates(memory, channel, bool(cliffords), seed)
     best = min([unturned, *boards, *designs], key=lambda x: round(x.log_bound, 6))
     designed = unrotated = xzzx = None
+
+    def design(_reason: str = "") -> MemoryDesign:
+        frames, memory, _ = best
+        turns = (frames, unitary(frames), gate_names(frames))
+        return MemoryDesign(*turns, memory.rates, memory.circuit(), designed, unrotated, xzzx)
+
     if limits is not None:
-        with Pool() as pool:
+        with keeping_result(design), Pool() as pool:
             judge = Judge(pool, chosen, limits, seed, progress)
             board = _fewest_failures(judge, boards) if boards else None
             best = _fewest_failures(judge, [unturned, *filter(None, [board]), *designs])
             designed = judge.rate([best.memory], "designed")
             unrotated = designed if best is unturned else judge.rate([unturned.memory], "unturned")
             xzzx = board and (designed if best is board else judge.rate([board.memory], "XZZX"))
-    return MemoryDesign(
-        best.frames,
-        unitary(best.frames),
-        gate_names(best.frames),
-        best.memory.rates,
-        best.memory.circuit(),
-        designed,
-        unrotated,
-        xzzx,
-    )
+    return design()

@@ -1,6 +1,7 @@
 """How often a circuit fails, and which of its noise is to blame."""
 
 import dataclasses
+import functools
 import itertools
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,18 +9,20 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.unfinished import keeping_result
+from jaxqec.analysis.sampled._decoder_checks import Failures, better_decoder_notes
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
-from jaxqec.analysis.sampled._faults import COIN_FLIP
 from jaxqec.analysis.sampled._pool import Pool
-from jaxqec.analysis.sampled._rate import FEW_FAILURES, Interrupted, SampledRate
-from jaxqec.circuits import Mechanism, Noisy
+from jaxqec.analysis.sampled._rate import FEW_FAILURES, SampledRate, summed, unfinished
+from jaxqec.circuits import COIN_FLIP, Mechanism, Noisy
 from jaxqec.decoders import decoder_for
 
 if TYPE_CHECKING:
     import stim
 
 _ERROR_ON_A_CURVE, _TOP_OF_A_CURVE, _MOST_SCALES = 0.25, 0.1, 6
+_UNSEEN_SETS = 1.5  # Two errors then reach three, which is the 95% limit where none was seen.
 
 
 class Share(NamedTuple):
@@ -39,8 +42,9 @@ class CircuitRate(SampledRate):
         decoder: Its name.
         slope: ∂log p_fail/∂log(the strength of all the noise).
         slope_se: Its standard error.
-        budget: The shares by `kind`, `qubit` and `operation`, or for a model by `detector`, each
-            from the largest down. Those of each `by` add up to `slope`.
+        budget: The shares by `kind`, `qubit` and `operation`, or for a model by `detector` and,
+            if it has tags, by `kind`; each from the largest down.
+            Those of each `by` add up to `slope`.
         mechanisms: Each distinct error's `detectors`, `observables` and `p`.
         gradient: ∂log p_fail/∂log p, for each of those.
         gradient_se: Its standard error.
@@ -53,7 +57,7 @@ class CircuitRate(SampledRate):
     mechanisms: list[Mechanism] = field(repr=False, compare=False)
     gradient: np.ndarray | None = field(repr=False, compare=False)
     gradient_se: np.ndarray | None = field(repr=False, compare=False)
-    _experiment: Experiment = field(repr=False, compare=False)
+    _failures: Failures = field(repr=False, compare=False)
 
 
 def circuit_p_fail(
@@ -70,8 +74,8 @@ def circuit_p_fail(
 
     Args:
         circuit: A `stim.Circuit` or a `stim.DetectorErrorModel`.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`. The default is matching where the
-            model splits into edges.
+        decoder: `matching`, `pymatching`, `bposd`, or any `sinter.Decoder`. The default is
+            `matching` where the model splits into edges, with a note if another does better.
         method: `shots`; `splitting`, for rare failures; or `auto`, for the cheaper of the two.
         shots: The most shots to take, which makes `auto` take shots. Splitting stops soon after
             this many decodes.
@@ -84,31 +88,42 @@ def circuit_p_fail(
     noisy = Noisy(circuit)
     experiment = Experiment(noisy, decoder_for(noisy.model, decoder))
     limits = Limits.of(experiment, method, shots, target_error)
+    estimation = Estimation(experiment, limits, [seed], "p_fail" if progress else None)
     with Pool() as pool:
-        return with_budget(
-            Estimation(experiment, limits, [seed], "p_fail" * progress or None), pool
-        )
+        rate = with_budget(estimation, pool)
+        rate.notes.extend(noisy.notes)
+        with keeping_result(functools.partial(unfinished, rate)):
+            if decoder is None:
+                rate.notes.extend(notes_on_default([rate], pool, seed, progress))
+    return rate
+
+
+def notes_on_default(rates: list[CircuitRate], pool: Pool, seed: int, progress: bool) -> list[str]:
+    """Return a note if another decoder than the default gives a lower sum of these rates."""
+    return better_decoder_notes([x._failures for x in rates], summed(rates), pool, seed, progress)
 
 
 def with_budget(estimation: Estimation, pool: Pool) -> CircuitRate:
     """Run an estimation on a user's circuit or model."""
-    try:
+
+    def so_far(reason: str) -> CircuitRate | None:
+        pool.close()
+        if (rate := unfinished(estimation.rate(), reason)) is None:
+            return None
+        return _blamed(rate, Failures.of(estimation, False), estimation.failing_faults(None))
+
+    with keeping_result(so_far):
         rate = estimation.run(pool)
         faults = estimation.failing_faults(pool)
-    except KeyboardInterrupt:
-        if (so_far := estimation.rate()) is None:
-            raise
-        pool.close()
-        raise Interrupted(_blamed(so_far, estimation, estimation.failing_faults(None))) from None
-    return _blamed(estimation.rate() or rate, estimation, faults)
+        return _blamed(estimation.rate() or rate, Failures.of(estimation, True), faults)
 
 
-def _blamed(rate: SampledRate, estimation: Estimation, faults: tuple | None) -> CircuitRate:
+def _blamed(rate: SampledRate, failures: Failures, faults: tuple | None) -> CircuitRate:
     from scipy import sparse
 
-    experiment, notes = estimation.experiment, list(rate.notes)
-    noisy, means = experiment.source, experiment.referee.faults.means
+    experiment, noisy = failures.experiment, failures.experiment.source
     assert isinstance(noisy, Noisy)
+    notes = rate.notes + failures.notes()
     found: dict[str, Any] = vars(rate) | dict.fromkeys(
         ("slope", "slope_se", "gradient", "gradient_se")
     )
@@ -118,17 +133,16 @@ def _blamed(rate: SampledRate, estimation: Estimation, faults: tuple | None) -> 
         notes.append("a budget needs failures, and there were none")
     else:
         weights, counts, particles = faults
-        counts = counts.tocsr() @ sparse.diags_array((means < COIN_FLIP) / weights.sum())
-        evidence = (weights / weights.sum(), counts, particles, means * (means < COIN_FLIP))
-        found["gradient"], found["gradient_se"] = _derivatives(noisy.own_shares(), *evidence)
+        derivatives = _Derivatives(weights, counts, particles, noisy.faults.expected)
+        found["gradient"], found["gradient_se"] = derivatives.of(noisy.own_shares())
         for by, names, shares in noisy.parts():
-            values = (x.tolist() for x in _derivatives(shares, *evidence))
+            values = (x.tolist() for x in derivatives.of(shares))
             budget += sorted(map(Share, itertools.repeat(by), names, *values), key=lambda x: -x[2])
-        whole = _derivatives(sparse.csr_array(shares.sum(1)[:, None]), *evidence)
+        whole = derivatives.of(sparse.csr_array(shares.sum(1)[:, None]))
         found["slope"], found["slope_se"] = (x.item() for x in whole)
         if particles < FEW_FAILURES:
             notes.append("so few failures make the budget and its errors mere hints")
-        if means.max() >= COIN_FLIP:
+        if noisy.faults.means.max() >= COIN_FLIP:
             notes.append("errors with p = 0.5, such as a gauge's, are left out of the budget")
         if rate.discards:
             notes.append("the budget is that of the failures among all shots, discarded or not")
@@ -137,32 +151,53 @@ def _blamed(rate: SampledRate, estimation: Estimation, faults: tuple | None) -> 
         decoder=experiment.decoder.name,
         budget=budget,
         mechanisms=noisy.mechanisms,
-        _experiment=experiment,
+        _failures=failures,
     )
 
 
-def _derivatives(
-    shares: Any, weights: np.ndarray, counts: Any, particles: int, means: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """∂log p_fail/∂log λ = E[count | failure] − λ, summed for each column of `shares`."""
-    own, concentration = counts @ shares, weights @ weights
-    mean = own.sum(0)
-    scatter = own.power(2).sum(0) - 2 * mean * (weights @ own) + mean**2 * concentration
-    unseen = shares.max(0).toarray().ravel() / particles  # One more particle could add this.
-    variance = np.maximum(scatter, 0) / max(1 - concentration, 0.01) + unseen**2
-    return mean - means @ shares, np.sqrt(variance)
+class _Derivatives:
+    """∂log p_fail/∂log(a fault's odds) = E[its count | failure] − E[its count].
+
+    Args:
+        weights: Of independent estimates: chains from failing shots, or populations.
+        counts: Sparse, with a row for each of those: its weight times each fault's mean count.
+        particles: The chains behind them all.
+        expected: Each fault's mean count in any shot.
+    """
+
+    def __init__(self, weights: np.ndarray, counts: Any, particles: int, expected: Any) -> None:
+        self._weights, self._counts = weights / weights.sum(), counts.tocsr() / weights.sum()
+        self._expected = expected
+        # A way to fail that no estimate found has no scatter to show. So each error allows for some
+        # more independent failing sets. Resampling makes those far fewer than the chains; as counts
+        # are Poisson, the weight of one is the counts' variance over their mean.
+        means, variances = self._moments(self._counts)
+        excess = np.maximum(means - expected, 0).sum()
+        self._one_set = max(1 / particles, min(variances.sum() / max(excess, 1), 1))
+
+    def of(self, shares: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives summed for each column of `shares`, and their standard errors."""
+        means, variances = self._moments(self._counts @ shares)
+        unseen = _UNSEEN_SETS * self._one_set * abs(shares).max(0).toarray().ravel()
+        return means - self._expected @ shares, np.sqrt(variances + unseen**2)
+
+    def _moments(self, own: Any) -> tuple[np.ndarray, np.ndarray]:
+        mean, concentration = own.sum(0), self._weights @ self._weights
+        scatter = own.power(2).sum(0) - 2 * mean * (self._weights @ own) + mean**2 * concentration
+        return mean, np.maximum(scatter, 0) / max(1 - concentration, 0.01)
 
 
 def rates_by_scale(rate: CircuitRate, progress: bool) -> dict[float, SampledRate]:
     """Return rough rates with all the noise halved, and doubled a few times, under one decoder."""
     rates: dict[float, SampledRate] = {1.0: rate}
-    limits = Limits.of(rate._experiment, "auto", None, None).cut(8, _ERROR_ON_A_CURVE)
+    own = rate._failures.experiment
+    limits = Limits.of(own, "auto", None, None).cut(8, _ERROR_ON_A_CURVE)
     if rate.method == "shots":
         limits = Limits("shots", rate.shots, _ERROR_ON_A_CURVE)
     with Pool() as pool:
         for index, scale in enumerate([0.5, *2.0 ** np.arange(1, _MOST_SCALES)]):
             label = f"noise × {scale:g}" if progress else None
-            experiment = dataclasses.replace(rate._experiment, scale=scale)
+            experiment = dataclasses.replace(own, scale=scale)
             rates[scale] = Estimation(experiment, limits, [rate.decodes, index], label).run(pool)
             if scale > 1 and rates[scale].p_fail > _TOP_OF_A_CURVE:
                 break

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
-from jaxqec._support.progress import progress_reporter
+from jaxqec._support.progress import activity, progress_reporter
 from jaxqec.analysis.sampled._experiment import Estimate, Experiment
 from jaxqec.analysis.sampled._faults import stacked
-from jaxqec.analysis.sampled._ladder import Ladder
+from jaxqec.analysis.sampled._ladder import Ladder, resampled
 from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import (
     FEW_FAILURES,
@@ -22,7 +22,7 @@ from jaxqec.analysis.sampled._rate import (
     rate_of_populations,
     rate_of_shots,
 )
-from jaxqec.circuits import is_independent
+from jaxqec.analysis.sampled._shot_check import ShotCheck, checked, planned_check
 
 METHODS = ("auto", "shots", "splitting")
 MAX_SHOTS = 10**12
@@ -38,7 +38,7 @@ _POPULATIONS_OF_A_SIZE, _LARGEST_SIZE = 24, 32
 _TOGETHER, _DETECTORS_TOGETHER = (12, 6, 4, 2), 5000  # Populations in one task.
 _MOST_CHAINS, _CHAINS_PER_TASK, _MOST_STEPS = 20_000, 200, 100
 _CHEAP_WANDERING = 6e7  # In detectors.
-_SMALL_DISJOINT = 0.01
+_TASKS_IN_A_CHECK = 4
 
 
 class Limits(NamedTuple):
@@ -84,6 +84,7 @@ class Estimation:
         self._shots = self._failures = self._discards = 0
         self._failing: list[np.ndarray] = []
         self._estimates: list[Estimate] = []
+        self._checks: list[ShotCheck] = []
         self._notes: list[str] = []
 
     def run(self, pool: Pool) -> SampledRate:
@@ -115,7 +116,7 @@ class Estimation:
         if not (kept := self._shots - self._discards):
             return None
         rate = rate_of_shots(kept, self._failures, self._discards, self._limits.target_error)
-        rate = rate_of_populations(self._estimates, rate) or rate
+        rate = checked(rate_of_populations(self._estimates, rate) or rate, self._checks)
         return dataclasses.replace(
             rate,
             decodes=rate.decodes + self._other_decodes,
@@ -152,6 +153,15 @@ class Estimation:
                 self._other_decodes += decodes
                 report(counts.shape[0], len(sets))
         return np.ones(len(sets)), sparse.vstack(rows), len(sets)
+
+    def failing_examples(self, most: int) -> np.ndarray:
+        """Return up to so many failing sets, which each stand for the same share of the rate."""
+        size = len(self.experiment.referee.faults.means)
+        if not (found := [x for x in self._estimates if x.by_faults.any()]):
+            return stacked([np.zeros((0, 1), np.int32), *self._failing], size)[:most]
+        sets = stacked([x.examples for x in found], size)
+        weights = np.repeat([x.chains * x.by_faults.sum() for x in found], len(sets) // len(found))
+        return sets[resampled(weights, most, np.random.default_rng([*self._seed, 5]))]
 
     def _progress(self, unit: str, label: str | None = None) -> Any:
         name = f"{self._label}, {label}" if label else self._label
@@ -210,11 +220,6 @@ class Estimation:
         with self._progress("decodes", "planning") as report:
             ladder = splitter.plan(np.random.default_rng([*self._seed, 1]), report)
         self._other_decodes += referee.decodes - before
-        if not is_independent(experiment.circuit, _SMALL_DISJOINT):
-            self._notes.append(
-                "splitting takes errors that exclude each other to be independent, as Stim's "
-                f"model does, though some are likelier than {_SMALL_DISJOINT:g}"
-            )
         with self._progress("decodes", "splitting") as report:
             for estimates in pool.results(experiment, "populations", self._populations(ladder)):
                 self._estimates += estimates
@@ -224,6 +229,23 @@ class Estimation:
                     break
         if not any(x.by_faults.any() for x in self._estimates):
             self._notes.append("splitting found no failure either")
+        else:
+            self._check_by_shots(pool, ladder)
+
+    def _check_by_shots(self, pool: Pool, ladder: Ladder) -> None:
+        rate = self.rate()
+        assert rate is not None
+        error = rate.p_fail_se / rate.p_fail
+        self._checks = [ShotCheck("the true noise", rate.p_fail, error, rate.shots, rate.failures)]
+        if planned := planned_check(self._estimates):
+            level, check = planned
+            means = ladder.means_at(ladder.levels[level].height)[0]
+            shots = -(-check.shots // _TASKS_IN_A_CHECK)
+            tasks = [(means, shots, [*self._seed, 4, x]) for x in range(_TASKS_IN_A_CHECK)]
+            with activity("checking by shots", self._label is not None):
+                failures = sum(x.failures for x in pool.results(self.experiment, "tally_at", tasks))
+            self._other_decodes += shots * len(tasks)
+            self._checks.append(check._replace(shots=shots * len(tasks), failures=failures))
 
     def _populations(self, ladder: Ladder) -> Iterator[tuple]:
         """Yield tasks. Later populations are larger, and so less skewed."""

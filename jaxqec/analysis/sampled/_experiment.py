@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec.analysis.sampled._faults import Faults, Referee, stacked
-from jaxqec.analysis.sampled._ladder import Ladder, Splitter
+from jaxqec.analysis.sampled._ladder import Ladder, Splitter, resampled
 from jaxqec.analysis.sampled._moves import Chains
-from jaxqec.circuits import ErrorModel, Memory, Noisy, is_independent
+from jaxqec.circuits import ErrorModel, FaultTable, Memory, Noisy, steps_of
 from jaxqec.decoders import Decoder
+
+_EXAMPLES = 8  # Failing sets that each population keeps. More would mostly be close relatives.
 
 
 class Tally(NamedTuple):
@@ -31,6 +33,8 @@ class Estimate(NamedTuple):
     counts: Any  # One sparse row, with each mechanism's count times the rate.
     decodes: int
     work: float
+    raised: Any = ()  # The rate at each level of the ladder, on its first path.
+    examples: Any = None  # A few failing sets, drawn by their weights.
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +44,10 @@ class Experiment:
     source: Memory | Noisy
     decoder: Decoder
     scale: float = 1.0
+
+    def __reduce__(self) -> tuple:
+        """Leave out the compiled decoder and all else that can be made again."""
+        return Experiment, (self.source, self.decoder, self.scale)
 
     @property
     def cost(self) -> float:
@@ -60,10 +68,11 @@ class Experiment:
     @functools.cached_property
     def referee(self) -> Referee:
         """Decodes sets of the model's faults."""
-        source = self.source
-        faults = Faults.of(
-            ErrorModel(source.error_model()) if isinstance(source, Memory) else source.model
-        )
+        if isinstance(self.source, Memory):
+            model = ErrorModel(self.source.error_model())
+            faults = Faults.of(FaultTable(model, steps_of(self.circuit)), model)
+        else:
+            faults = Faults.of(self.source.faults, self.source.model)
         return Referee(faults._replace(means=faults.means * self.scale), self.decoder, self._decode)
 
     @functools.cached_property
@@ -81,23 +90,20 @@ class Experiment:
             return self.decoder.compile(self.source)
         return self.decoder.compile_model(self.source.stim_model)
 
-    @functools.cached_property
-    def _needs_stim(self) -> bool:
-        is_memory = isinstance(self.source, Memory)
-        return is_memory or not (self.scale != 1 or is_independent(self.circuit))
-
     def tally(self, shots: int, seed: int) -> Tally:
         """Take some shots. Stim does not say which errors fired, so a budget needs our own."""
-        sets = None
         if isinstance(self.source, Noisy):
-            referee, before = self.referee, self.referee.discards
-            sets = referee.failing_shots(referee.faults.means, shots, np.random.default_rng(seed))
-            if not self._needs_stim:
-                return Tally(shots, len(sets), referee.discards - before, sets)
+            return self.tally_at(self.referee.faults.means, shots, seed)
         sampler = self.circuit.compile_detector_sampler(seed=seed)
         events, flips = sampler.sample(shots, separate_observables=True, bit_packed=True)
         failed, discarded = self.decoder.verdicts(self._decode, events, flips)
-        return Tally(shots, int(failed.sum()), int(discarded.sum()), sets)
+        return Tally(shots, int(failed.sum()), int(discarded.sum()), None)
+
+    def tally_at(self, means: np.ndarray, shots: int, seed: Any) -> Tally:
+        """Take some shots in which the faults have these means."""
+        referee, before = self.referee, self.referee.discards
+        sets = referee.failing_shots(means, shots, np.random.default_rng(seed))
+        return Tally(shots, len(sets), referee.discards - before, sets)
 
     def populations(
         self, ladder: Ladder, chains: int, count: int, seed: Sequence[int]
@@ -105,7 +111,8 @@ class Experiment:
         """Run so many populations down the ladder."""
         referee, faults = self.referee, self.referee.faults
         decodes, work = referee.decodes, referee.work
-        found = self.splitter.populations(ladder, chains, count, np.random.default_rng(seed))
+        rng = np.random.default_rng(seed)
+        found = self.splitter.populations(ladder, chains, count, rng)
         return [
             Estimate(
                 chains,
@@ -113,8 +120,10 @@ class Experiment:
                 faults.counts(sets, weights, np.zeros(len(sets), int)),
                 (referee.decodes - decodes) // count,
                 (referee.work - work) * self.cost / count,
+                raised,
+                sets[resampled(weights, _EXAMPLES, rng)] if weights.any() else sets[:0],
             )
-            for sets, weights in found
+            for sets, weights, raised in found
         ]
 
     def wander(self, sets: np.ndarray, steps: int, seed: Sequence[int]) -> tuple[Any, int]:

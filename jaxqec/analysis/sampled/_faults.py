@@ -1,6 +1,6 @@
 """Sets of faults: how they are drawn, and whether a decoder gets them wrong.
 
-Each mechanism fires a Poisson number of times, whose parity is the mechanism. A set is a sorted row
+Each mechanism of a `FaultTable` fires a Poisson number of times. A set is a sorted row
 of mechanisms' numbers, filled up with the number of mechanisms.
 """
 
@@ -9,32 +9,48 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits import ErrorModel, membership
+from jaxqec.circuits import ErrorModel, FaultTable, Symptom, membership
 from jaxqec.decoders import Decoder
 
-COIN_FLIP = 5.0  # A mean count whose parity is even to 5e-5.
 _BITS_PER_CALL = 2**24
 
 
 class Faults(NamedTuple):
-    """A model's distinct errors."""
+    """A `FaultTable` as arrays."""
 
     means: np.ndarray
     flips: Any  # Sparse, with a row for each: its detectors, and from a new byte its observables.
     detectors: int
+    channels: np.ndarray | None  # Each one's exclusive channel or −1, and a last −1; None if none.
+    unexpected: np.ndarray  # The packed bits that are set without any fault.
 
     @staticmethod
-    def of(model: ErrorModel) -> "Faults":
-        """Return them in the order of `model.errors`."""
+    def of(table: FaultTable, model: ErrorModel) -> "Faults":
+        """Return the table's faults, in its order."""
         first = -(-model.detectors // 8) * 8
-        bits = [(*fired, *(first + x for x in flipped)) for fired, flipped in model.errors]
-        means = np.minimum(np.array(list(model.errors.values())) / 2, COIN_FLIP)
-        return Faults(means, membership(bits, first + model.observables), model.detectors)
+
+        def bits(symptom: Symptom) -> tuple[int, ...]:
+            return (*symptom[0], *(first + x for x in symptom[1]))
+
+        flips = membership([*map(bits, table.symptoms)], first + model.observables)
+        channels = np.r_[table.channels, -1] if (table.channels >= 0).any() else None
+        unexpected = np.isin(np.arange(flips.shape[1]), bits(table.unexpected))
+        packed = np.packbits(unexpected, bitorder="little")
+        return Faults(table.means, flips, model.detectors, channels, packed)
+
+    def effective(self, sets: np.ndarray) -> np.ndarray:
+        """Return the sets without the faults that an earlier one of their channel excludes."""
+        if self.channels is None:
+            return sets
+        own = self.channels[sets := np.sort(sets)]
+        sets[:, 1:][(own[:, 1:] == own[:, :-1]) & (own[:, 1:] >= 0)] = len(self.means)
+        return sets
 
     def counts(self, sets: np.ndarray, weights: np.ndarray, groups: np.ndarray) -> Any:
-        """Return a sparse row for each group of sets, with each mechanism's weighted count."""
+        """Return a sparse row for each group of sets, with the weighted counts of its faults."""
         from scipy import sparse
 
+        sets = self.effective(sets)
         rows, places = np.nonzero(sets < len(self.means))
         shape = (groups.max(initial=0) + 1, len(self.means))
         return sparse.csr_array((weights[rows], (groups[rows], sets[rows, places])), shape)
@@ -91,12 +107,13 @@ class Referee:
     def fails(self, sets: np.ndarray) -> np.ndarray:
         """Tell which sets the decoder gets wrong."""
         flips, first = self.faults.flips, -(-self.faults.detectors // 8)
+        sets = self.faults.effective(sets)
         rows, places = np.nonzero(sets < len(self._sizes))
         found, width = sets[rows, places], -(-flips.shape[1] // 8)
         sizes = self._sizes[found]
         entries = (flips.indptr[found] - sizes.cumsum() + sizes).repeat(sizes)
         entries += np.arange(len(entries))
-        packed = np.zeros((len(sets), width), np.uint8)
+        packed = np.tile(self.faults.unexpected, (len(sets), 1))
         where = (rows * width).repeat(sizes) + self._bytes[entries]
         np.bitwise_xor.at(packed.ravel(), where, self._masks[entries])
         events = np.ascontiguousarray(packed[:, :first])

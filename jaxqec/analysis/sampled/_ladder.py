@@ -1,11 +1,13 @@
 """Splitting: a particle filter that follows failing sets from raised noise down to the true noise.
 
-The noise is raised along two paths. One scales every mechanism alike. The other raises the rare
-ones most: a decoder fails on a few unlikely faults, and such sets matter only at low noise. The
-particles follow an even mixture of the two, so a failure that either path favours is kept.
+The noise is raised along several paths. The first scales every mechanism alike, and favours
+failures of many likely faults. The second adds the same to every mechanism, and favours a few
+unlikely ones. Where the rates span several scales, failures on a middle scale are favoured by
+neither, so further paths add the same to all but the rarer mechanisms. The particles follow an even
+mixture of the paths that matter, so a failure that any of them favours is kept.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,13 +19,21 @@ from jaxqec.analysis.sampled._moves import Chains
 _CHAINS, _STEPS = 50, 40  # Of the smallest population, at each level.
 _SLOW_DECODER, _CHAINS_IF_SLOW = 100, 16
 _USUAL_LEVELS = 12
-_POWERS = (1.0, 0.0)  # Along a path, a mechanism's mean gains in proportion to this power of it.
+# The rates on one scale span this factor. By the binomial law for repetition codes, an even rise
+# then leaves a failure at its top no more than about ten times behind one at its bottom.
+_SCALE, _MOST_SCALES = 30, 8
+_PATHS_OF_ONE_SCALE = 2
+_FAR_BEHIND = np.log(100)  # One descent of a surface code can be ten times too low.
 _SATURATED = 1.0  # No mean is raised past this.
 _PROBE_SHOTS, _PROBE_FAILURES = 256, 4
+_HALVINGS = 4  # Of a rise that overshoots, which would only lengthen the ladder.
 _TOP_RATE = 0.004  # Shots give the first particles where this share of them fails.
 _LEAST_KEPT, _LONGEST_STEP = 0.6, 0.7  # Of the effective particles; in a fault's log mean.
 _SINGLES_DECODED = 2e5  # In units of the decoder's cost.
 _SMALLEST = 1e-290
+
+
+Top = tuple[np.ndarray, float]  # A path's lifts, and the share of shots that fail at its top.
 
 
 class Level(NamedTuple):
@@ -59,6 +69,18 @@ class Population(NamedTuple):
 
     sets: np.ndarray
     weights: np.ndarray
+    raised: np.ndarray  # The rate at each level, on the first path.
+
+
+def _gains(means: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield, for each path, the proportions in which the mechanisms' means rise."""
+    own = np.unique(means[means > 0])
+    if len(own):
+        yield means
+        scale = max(_SCALE, (own[-1] / own[0]) ** (1 / _MOST_SCALES))
+        while len(own):
+            yield 1.0 * (means >= own[0])
+            own = own[own > scale * own[0]]
 
 
 def _mixed(log_chances: np.ndarray) -> np.ndarray:
@@ -70,8 +92,9 @@ def _log_mean(logs: np.ndarray) -> np.ndarray:
     return np.log(np.exp(logs - top).mean(-1)) + top[..., 0]
 
 
-def _resampled(log_weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    ends = np.exp(log_weights - log_weights.max()).cumsum()
+def resampled(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return the places of so many draws by these weights, by systematic resampling."""
+    ends = weights.cumsum()
     return np.searchsorted(ends[:-1], (np.arange(count) + rng.random()) * ends[-1] / count, "right")
 
 
@@ -85,18 +108,35 @@ class Splitter:
 
     def plan(self, rng: np.random.Generator, report: Callable[[int, int], None]) -> Ladder:
         """Run a first population, which places the levels as it goes."""
-        usual, quiet = (
-            self.chains * (_STEPS * _USUAL_LEVELS + int(1 / _TOP_RATE)),
-            self._referee.report,
-        )
+        means, quiet = self._referee.faults.means * ~self._fatal_alone(), self._referee.report
+        gains = list(_gains(means))
+        descents = 1 + len(gains) * (len(gains) > _PATHS_OF_ONE_SCALE)
+        usual = descents * self.chains * (_STEPS * _USUAL_LEVELS + int(1 / _TOP_RATE))
         self._referee.report = lambda sets: report(sets, usual)
-        ladder = self._planned(self.chains, rng)
-        self._referee.report = quiet
+        try:
+            tops = [top for x in gains if (top := self._raised(means, x, rng))]
+            if len(tops) > _PATHS_OF_ONE_SCALE:
+                tops = self._fruitful(means, tops, rng)
+            ladder = self._planned(means, tops, rng)
+        finally:
+            self._referee.report = quiet
+        if ladder.levels and ladder.levels[-1].height:
+            raise ValueError(f"the failure rate is below {_SMALLEST:g}, the limit")
         return ladder
 
-    def _planned(self, chains: int, rng: np.random.Generator) -> Ladder:
-        means = self._referee.faults.means * ~self._fatal_alone()
-        tops = [top for power in _POWERS if (top := self._raised(means, power, rng))]
+    def _fruitful(self, means: np.ndarray, tops: list[Top], rng: np.random.Generator) -> list[Top]:
+        """Descend each path alone, and keep those whose failures matter at the true noise.
+
+        Another path would not only waste particles. Its level's weight would be set by failures
+        that are far too rare, so a true one that strayed onto it would swamp the estimate.
+        """
+        ends = [self._planned(means, [x], rng).levels[-1] for x in tops]
+        logs = np.array([-np.inf if x.height else -x.log_weights[0] for x in ends])
+        return [x for x, log in zip(tops, logs, strict=True) if log >= logs.max() - _FAR_BEHIND]
+
+    def _planned(self, means: np.ndarray, tops: list[Top], rng: np.random.Generator) -> Ladder:
+        """Return a ladder for these paths. It stops short where the rate falls below any float."""
+        chains = self.chains
         if not tops:
             return Ladder(means, np.zeros((0, self._size + 1)), [])
         levels = [Level(1.0, -np.log([rate for _, rate in tops]))]
@@ -108,7 +148,7 @@ class Splitter:
             (sets,) = self._moved(ladder, levels[-1], [(sets, log_weights)], chains, rng)
             level, log_weights = _next_level(ladder, levels[-1], sets, log_mass)
             if level.log_weights.max() > -np.log(_SMALLEST):
-                raise ValueError(f"the failure rate is below {_SMALLEST:g}, the limit")
+                break
             is_common = level.log_weights.max() < -np.log(_TOP_RATE)
             levels, log_mass = [level] if is_common else [*levels, level], np.log(len(tops))
         return ladder._replace(levels=levels)
@@ -121,18 +161,21 @@ class Splitter:
         firsts = [self._first_sets(ladder, chains, rng) for _ in range(count * bool(ladder.levels))]
         alive = [(x, np.full(len(x), np.log(len(x) * paths / chains))) for x in firsts if len(x)]
         truth = Level(0.0, np.log(np.ones(paths) / paths))
-        for level, below in pairwise([*ladder.levels, truth] if alive else []):
+        raised = np.zeros((count, len(ladder.levels)))
+        for rung, (level, below) in enumerate(pairwise([*ladder.levels, truth] if alive else [])):
             for index, sets in enumerate(self._moved(ladder, level, alive, chains, rng)):
-                lifted = ladder.lifted(sets)
-                now, then = (_mixed(ladder.log_chances(lifted, x)) for x in (level, below))
-                alive[index] = sets, _log_mean(alive[index][1]) + then - now
-        found = [Population(sets, np.exp(logs - fatal.sum()) / len(sets)) for sets, logs in alive]
-        found += [Population(np.zeros((0, 1), np.int32), np.zeros(0))] * (count - len(found))
+                lifted, log_mass = ladder.lifted(sets), _log_mean(alive[index][1])
+                chances = ladder.log_chances(lifted, level)
+                now, then = _mixed(chances), _mixed(ladder.log_chances(lifted, below))
+                on_first = _log_mean(chances[0] - now) - level.log_weights[0]
+                raised[index, rung] = np.exp(log_mass + on_first)
+                alive[index] = sets, log_mass + then - now
+        found = [(sets, np.exp(logs - fatal.sum()) / len(sets)) for sets, logs in alive]
+        found += [(np.zeros((0, 1), np.int32), np.zeros(0))] * (count - len(found))
         for index, (sets, weights) in enumerate(found if fatal.any() else []):
-            more = self._with_fatal_faults(fatal, ladder.means, chains, rng)
-            sets = stacked([sets, more.sets], self._size)
-            found[index] = Population(sets, np.r_[weights, more.weights])
-        return found
+            more, theirs = self._with_fatal_faults(fatal, ladder.means, chains, rng)
+            found[index] = stacked([sets, more], self._size), np.r_[weights, theirs]
+        return [Population(*x, rates) for x, rates in zip(found, raised, strict=True)]
 
     def _fatal_alone(self) -> np.ndarray:
         """Tell which mechanisms fail by themselves. Those are counted apart, however rare."""
@@ -146,31 +189,42 @@ class Splitter:
 
     def _with_fatal_faults(
         self, fatal: np.ndarray, others: np.ndarray, shots: int, rng: np.random.Generator
-    ) -> Population:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Draw shots that have at least one: the first on the line, and then any after it."""
         draws, chance = Draws(fatal), -np.expm1(-fatal.sum())
         first = np.minimum(-np.log1p(-chance * rng.random(shots)), draws.edges[-1])
         later = draws.between(first, np.full(shots, draws.edges[-1]), rng)
         sets = np.hstack([draws.at(first)[:, None], later, Draws(others).shots(shots, rng)])
         sets = tidied(sets[self._referee.fails(sets)], self._size)
-        return Population(sets, np.full(len(sets), chance / shots))
+        return sets, np.full(len(sets), chance / shots)
 
-    def _raised(
-        self, means: np.ndarray, power: float, rng: np.random.Generator
-    ) -> tuple[np.ndarray, float] | None:
+    def _raised(self, means: np.ndarray, gains: np.ndarray, rng: np.random.Generator) -> Top | None:
         """Return lifts at which many shots fail, with their rate; None if no noise makes any."""
-        if not (is_possible := means > 0).any():
-            return None
-        own = means[is_possible]
-        added, most = 0.1 * own**power / np.sum(own**power), np.maximum(own, _SATURATED)
-        lifts, top = np.zeros(self._size), own
-        while True:
-            before, top = top, np.minimum(own + added, most)
-            lifts[is_possible] = np.log(top) - np.log(own)
-            failures = len(self._referee.failing_shots(means * np.exp(lifts), _PROBE_SHOTS, rng))
-            if failures >= _PROBE_FAILURES or (top == most).all():
-                return (lifts, failures / _PROBE_SHOTS) if failures else None
-            added = np.minimum(added, most) * (2 if top.sum() > 1.02 * before.sum() else 8)
+        own = means[is_raised := gains > 0]
+        added, most = 0.1 * gains[is_raised] / gains.sum(), np.maximum(own, _SATURATED)
+
+        def probe(added: np.ndarray) -> Top:
+            lifts = np.zeros(self._size)
+            lifts[is_raised] = np.log(np.minimum(own + added, most)) - np.log(own)
+            failing = self._referee.failing_shots(means * np.exp(lifts), _PROBE_SHOTS, rng)
+            return lifts, len(failing) / _PROBE_SHOTS
+
+        enough, too_little, total = _PROBE_FAILURES / _PROBE_SHOTS, added, own.sum()
+        while (top := probe(added))[1] < enough:
+            if (own + added >= most).all():
+                return top if top[1] else None
+            before, total = total, np.minimum(own + added, most).sum()
+            too_little = np.minimum(added, most)
+            added = too_little * (2 if total > 1.02 * before else 8)
+        for _ in range(_HALVINGS):
+            if top[1] < 3 * enough or (added == too_little).all():
+                break
+            middle = np.sqrt(added) * np.sqrt(too_little)
+            if (tried := probe(middle))[1] < enough:
+                too_little = middle
+            else:
+                top, added = tried, middle
+        return top
 
     def _first_sets(self, ladder: Ladder, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return about so many failing shots of the top level."""
@@ -188,13 +242,15 @@ class Splitter:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Start chains from a few of each one's weighted sets, and keep every state they visit."""
-        starts = [sets[_resampled(log_weights, chains, rng)] for sets, log_weights in populations]
+        starts = [sets[resampled(np.exp(x - x.max()), chains, rng)] for sets, x in populations]
         sets = stacked(starts, self._size)
         chances = ladder.log_chances(ladder.lifted(sets), level)
         paths = (chances + rng.gumbel(size=chances.shape)).argmax(0)
         sets = self._chains.run(sets, ladder.means_at(level.height), paths, _STEPS, rng)
-        by_step = sets.reshape(_STEPS, len(starts), chains, -1)
-        return by_step.swapaxes(0, 1).reshape(len(starts), _STEPS * chains, -1)
+        # With each chain's states together, resampling gives it its due number of heirs. Else the
+        # few chains that follow one way to fail would soon die out by chance.
+        by_chain = sets.reshape(_STEPS, len(starts) * chains, -1).swapaxes(0, 1)
+        return by_chain.reshape(len(starts), chains * _STEPS, -1)
 
 
 def _next_level(

@@ -12,7 +12,7 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from jaxqec._support.machine import cores
+from jaxqec._support.machine import cores, result_of
 from jaxqec._support.workers import Workers, pickled_for_workers
 from jaxqec.analysis.sampled._experiment import Experiment
 
@@ -21,7 +21,7 @@ _SECONDS_ALONE = 1.0  # Less work than this is done before a worker could start.
 
 @functools.lru_cache(maxsize=1)
 def _workers_experiment(job: bytes) -> Experiment:
-    return Experiment(*pickle.loads(job))  # From this run's own parent.
+    return pickle.loads(job)  # From this run's own parent.
 
 
 def _do_in_worker(job: bytes, method: str, task: tuple) -> Any:
@@ -49,7 +49,7 @@ class Pool(contextlib.AbstractContextManager):
     ) -> Iterator[Any]:
         """Yield what a method of the experiment returns for each task's arguments."""
         tasks, name = iter(tasks), f"the {experiment.decoder.name} decoder"
-        job = pickled_for_workers((experiment.source, experiment.decoder, experiment.scale), name)
+        job = pickled_for_workers(experiment, name)
         while job is None or (self._seconds_alone <= _SECONDS_ALONE and not is_large):
             if (task := next(tasks, None)) is None:
                 return
@@ -66,7 +66,7 @@ class Pool(contextlib.AbstractContextManager):
                     pending.append(self._workers.submit(_do_in_worker, job, method, task))
                 if not pending:
                     return
-                yield pending.popleft().result()
+                yield result_of(pending.popleft())
         finally:
             for future in pending:
                 future.cancel()

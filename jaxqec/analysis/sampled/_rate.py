@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -62,17 +63,17 @@ class SampledRate:
         return f"{self.failures:,} of {self.shots:,} shots"
 
 
+Rate = TypeVar("Rate", bound=SampledRate)
+
+
 class _Sum(SampledRate):
     def _counts(self) -> str:
         return f"summed, from {self.failures:,} failures"
 
 
-class Interrupted(KeyboardInterrupt):
-    """Ctrl-C, with the estimate so far."""
-
-    def __init__(self, rate: SampledRate) -> None:
-        super().__init__(f"p_fail so far is {rate}")
-        self.rate = replace(rate, notes=["interrupted; this is the estimate so far", *rate.notes])
+def unfinished(rate: Rate | None, reason: str) -> Rate | None:
+    """Return a rate, if there is one, with a note on why its run did not finish."""
+    return rate and replace(rate, notes=[f"{reason}; this is the estimate so far", *rate.notes])
 
 
 def rate_of_shots(shots: int, failures: int, discards: int, target: float | None) -> SampledRate:

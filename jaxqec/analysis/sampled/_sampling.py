@@ -3,10 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxqec._support import checks
+from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
 from jaxqec.analysis.sampled._pool import Pool
-from jaxqec.analysis.sampled._rate import Interrupted, SampledRate
+from jaxqec.analysis.sampled._rate import SampledRate, unfinished
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code
 from jaxqec.decoders import find_decoder
@@ -47,7 +48,7 @@ def sample_p_fail(
     Args:
         code: A CSS code with check matrices.
         rates: (p_x, p_y, p_z) in a round, shape (3,) or (n, 3). The decoder knows them.
-        decoder: `matching`, `bposd`, or any `sinter.Decoder`.
+        decoder: `matching`, `pymatching`, `bposd`, or any `sinter.Decoder`.
         readout_error: The probability that a check's result is flipped.
         rounds: The noisy rounds in a shot: by default 1 without readout errors, and else the
             smaller distance.
@@ -67,8 +68,5 @@ def estimate(experiment: Experiment, limits: Limits, seed: Any, progress: bool) 
     """Return one rate, from workers of its own."""
     seed = checks.whole_number("seed", seed, 0, checks.MAX_SEED)
     estimation = Estimation(experiment, limits, [seed], "p_fail" * progress or None)
-    try:
-        with Pool() as pool:
-            return estimation.run(pool)
-    except KeyboardInterrupt as stop:
-        raise (Interrupted(rate) if (rate := estimation.rate()) else stop) from None
+    with keeping_result(lambda reason: unfinished(estimation.rate(), reason)), Pool() as pool:
+        return estimation.run(pool)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxqec._support.machine import cores, side_by_side
+from jaxqec._support.machine import SECONDS_PER_WAIT, cores, side_by_side
 from jaxqec.engine._problem import Problem
 from jaxqec.engine._trials import Trial, draw_trials
 from jaxqec.engine.devices._program import Program, fit_lanes, memory_bytes
@@ -150,7 +150,7 @@ class Runner:
                     begin(span)
                 while running:
                     try:
-                        future = done.get(timeout=0.2)  # Windows cannot interrupt a wait.
+                        future = done.get(timeout=SECONDS_PER_WAIT)
                     except Empty:
                         continue
                     gathering, name, places = running.pop(future)

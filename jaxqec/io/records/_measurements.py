@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxqec.circuits import each_step, steps_of
-from jaxqec.learning import rearranged, with_observables
+from jaxqec.learning import either_of, rearranged, with_observables
 
 _MOST_SHOTS, _MOST_REGISTERS_TO_MOVE = 2048, 8
 _CLEARLY_FEWER, _CLEAR_SCORE = 0.85, 5.0  # Of the events; in standard errors.
@@ -64,11 +64,12 @@ class Converter:
             return slice(None)
         found = (
             f"the measurements of {self._name} fire {as_read.mean():.1f} detectors a shot, but "
-            f"only {best.mean():.1f} {words}"
+            f"only {best.mean():.1f}"
         )
         if words not in orders:
-            raise ValueError(found)
-        warnings.warn(f"{found}, so they are read in that order", stacklevel=1)
+            alike = [x for x, own in others.items() if _CLEARLY_FEWER * own.mean() <= best.mean()]
+            raise ValueError(f"{found} {either_of(alike)}")
+        warnings.warn(f"{found} {words}, so they are read in that order", stacklevel=1)
         return orders[words]
 
 

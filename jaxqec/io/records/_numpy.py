@@ -17,13 +17,20 @@ from jaxqec.io._tables import is_count_name, letters_of
 from jaxqec.io.records._rows import Block, Row
 from jaxqec.io.records._source import Source
 
-_NAMES = {
-    "observable": "obs|logical|flip",
-    "sweep bit": "sweep",
-    "measurement": "meas",
-    "detector": "det|event|syndrome",
-    "check": "det|event|syndrome|check",
-}
+# A name has the first role that it matches. Flips are of observables unless it says otherwise.
+_ROLES = (
+    ("prediction", "pred|decode[dr](?!inp)|guess|estimat|correction|matching|mwpm|bposd|inferred"),
+    ("observable", "obs|logical"),
+    ("sweep bit", "sweep"),
+    ("measurement", "meas"),
+    ("detector", "det|event|syndrome"),
+    ("check", "check"),
+    ("observable", "flip"),
+)
+_PLAIN_NAME = re.compile(
+    "(actual|true)?(obs|observables?|logicals?|flips?|det|dets|detectors?|detection|events?|"
+    "syndromes?|meas|measurements?|sweeps?|bits)+(actual|true)?"
+)
 
 
 class _Array:
@@ -121,27 +128,47 @@ def read_npz(source: Source, row: Row) -> Iterator[Block]:
 def _role(name: str) -> str | None:
     if is_count_name(name):
         return "count"
-    return next((x for x, words in _NAMES.items() if re.search(words, letters_of(name))), None)
+    return next((role for role, words in _ROLES if re.search(words, letters_of(name))), None)
+
+
+def _only_array(arrays: dict[str, _Array], source: Source, row: Row) -> str | None:
+    """Return the name of the array that holds the row's bits; None if none can. Never guess."""
+    own = row.bit_name.replace("check", "detector")
+    roles = (own, "check", None) if own == "detector" else (own, None)
+    found = ([x for x in arrays if _role(x) == role and arrays[x].shape] for role in roles)
+    names = next(filter(None, found), [])
+    if len(names) > 1:
+        names = [x for x in names if arrays[x].may_hold(row)]
+    names = [x for x in names if _PLAIN_NAME.fullmatch(letters_of(x))] or names
+    names = [x for x in names if x.lower() == _best_name(row)] or names
+    if len(names) > 1:
+        raise _cannot_tell(arrays, source, row)
+    return names[0] if names else None
+
+
+def _best_name(row: Row) -> str:
+    return row.bit_name.replace("check", "detector").split()[0] + "s"
+
+
+def _cannot_tell(arrays: dict[str, _Array], source: Source, row: Row) -> ValueError:
+    has = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no arrays"
+    return ValueError(
+        f"cannot tell which array holds the {row.bit_name}s: {source} has {has}; name it "
+        f"`{_best_name(row)}`"
+    )
 
 
 def _from_arrays(arrays: dict[str, _Array], source: Source, row: Row) -> Iterator[Block]:
-    def pick(row: Row, *roles: str | None) -> list[str]:
-        found = ([x for x in arrays if _role(x) == role and arrays[x].shape] for role in roles)
-        names = next(filter(None, found), [])
-        return [x for x in names if arrays[x].may_hold(row)] if len(names) > 1 else names
-
-    own, alone = row.bit_name.replace("check", "detector"), row._replace(appended=0)
-    names = pick(row, own, "check", None)
-    if len(names) != 1:
-        has = ", ".join(f"{name} {array.shape}" for name, array in arrays.items()) or "no arrays"
-        raise ValueError(
-            f"cannot tell which array holds the {row.bit_name}s: {source} has {has}; name it "
-            f"`{own.split()[0]}s`"
-        )
-    main = arrays.pop(names[0])
+    if (name := _only_array(arrays, source, row)) is None:
+        raise _cannot_tell(arrays, source, row)
+    main, alone = arrays.pop(name), row._replace(appended=0)
     flip_row = row._replace(width=0, bit_name="observable", is_companion=True)
-    is_apart = row.width and row.appended and main.may_hold(alone) and main.columns != row.bits
-    flips = [arrays.pop(x) for x in pick(flip_row, "observable", None)[:1] if is_apart]
+    flips = []
+    if row.width and row.appended and main.may_hold(alone) and main.columns != row.bits:
+        if (name := _only_array(arrays, source, flip_row)) is not None:
+            flips.append(arrays.pop(name))
+        elif "prediction" in map(_role, arrays):
+            raise _cannot_tell(arrays, source, flip_row)
     beside = [x for x in arrays if arrays[x].shape[:1] == main.shape[:1]]
     counts = [arrays[x] for x in arrays if _role(x) == "count" and arrays[x].shape]
     if len(counts) > 1 or any(x.columns != 1 for x in counts):

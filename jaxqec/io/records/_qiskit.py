@@ -14,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from jaxqec._support import checks
 from jaxqec.io._tables import count
 from jaxqec.io._text import read_json
 from jaxqec.io.records._rows import Block, Row, digits_as_bits, in_blocks
 from jaxqec.io.records._source import Source
 
 _EXPECTED = (
-    "Qiskit's counts, a list of its bit strings, or a job's result as RuntimeEncoder or to_dict "
-    "saves it"
+    "Qiskit's counts, a list of its bit strings, or a job's result, data or BitArray as "
+    "RuntimeEncoder or to_dict saves it"
 )
 _MAX_ARRAY_BYTES = 2**31
 
@@ -72,9 +73,11 @@ def _blocks(result: Any, row: Row) -> Iterator[Block]:
     sizes: list[int] = []
     if isinstance(result := _bare(result), dict):
         header = result.get("header", {})
-        sizes = [size for _, size in header.get("creg_sizes", [])]
-        sizes = sizes or [x for x in [header.get("memory_slots")] if x]
+        sizes = [_size(size) for _, size in header.get("creg_sizes", [])]
+        sizes = sizes or [_size(x) for x in [header.get("memory_slots")] if x]
         result = _bare(result.get("data", result))
+    if isinstance(result, dict) and "num_bits" in result:  # A bare BitArray is one register.
+        result = {"register": result}
     if isinstance(result, dict) and "fields" not in result:
         result = result.get("memory") or result.get("counts") or result
     if isinstance(result, list):
@@ -89,8 +92,13 @@ def _blocks(result: Any, row: Row) -> Iterator[Block]:
         yield from _joined([_register(_bare(fields[name])) for name in names], row)
 
 
+def _size(bits: Any) -> int:
+    """Return a register's number of bits, which some programs write as 7.0."""
+    return checks.whole_number("a register's size", bits, 0)
+
+
 def _count(key: str, value: Any) -> float:
-    if (found := count(str(value))) is None:
+    if (found := value if isinstance(value, float) else count(str(value))) is None:
         raise ValueError(f"expected a count for {key[:60]!r}, but found {value!r}")
     return found
 
@@ -115,12 +123,12 @@ def _register(field: Any) -> tuple[np.ndarray, int]:
     """Return a register's shots as bytes, with its bit 0 lowest in the first, and its size."""
     if isinstance(field, list) or "samples" in field:
         shots = field if isinstance(field, list) else field["samples"]
-        size = len(shots[0]) if isinstance(field, list) else field["num_bits"]
+        size = len(shots[0]) if isinstance(field, list) else _size(field["num_bits"])
         bits = _strings(shots, [], size).bits
         return np.packbits(bits, axis=1, bitorder="little"), size
     unpacker = zlib.decompressobj()
     saved = unpacker.decompress(base64.b64decode(_bare(field["array"])), _MAX_ARRAY_BYTES)
-    array, size = np.load(io.BytesIO(saved), allow_pickle=False), field["num_bits"]
+    array, size = np.load(io.BytesIO(saved), allow_pickle=False), _size(field["num_bits"])
     if array.dtype != np.uint8 or array.shape[-1] != -(-size // 8):
         raise ValueError(f"a register of {size} bits has an array of shape {array.shape}")
     if array[..., 0, 0].size > 1:

@@ -37,11 +37,13 @@ class Row(NamedTuple):
 
     @property
     def wrong_width(self) -> str:
+        rounds = ""
+        if self.bit_name in ("detector", "measurement"):
+            rounds = ", as with another number of rounds than the circuit"
         if self.bit_name in ("check", "detector"):
-            return (
-                f"has the wrong width (if observables follow the {self.bit_name}s, give --appended)"
-            )
-        return f"has the wrong number of {self.bit_name}s"
+            hint = f"if observables follow the {self.bit_name}s, give --appended"
+            return f"has the wrong width{rounds} ({hint})"
+        return f"has the wrong number of {self.bit_name}s{rounds}"
 
     def wrong_length(self, place: str, found: int) -> ValueError:
         return ValueError(

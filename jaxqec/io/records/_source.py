@@ -22,6 +22,10 @@ _SELF_NAMED = {
     "npz": rb"PK\x03\x04|PK\x05\x06",
     "qiskit": rb"(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*|\[\s*)\"[\w ]+\"\s*[:,\]]",
 }
+# The name of a zip's member stands 26 bytes after its mark. Compressed data can spell anything.
+_ZIPPED_WORKBOOK = (
+    rb"(?=PK\x03\x04)(?s:.*)PK\x03\x04(?s:.{26})(\[Content_Types\]|mimetype|xl/|docProps/|_rels/)"
+)
 _FOREIGN = {
     "an HDF5 file": rb"\x89HDF\r\n",
     "a MATLAB file": rb"MATLAB \d",
@@ -35,7 +39,7 @@ _FOREIGN = {
     "a Zstandard or LZ4 archive": rb"\x28\xb5\x2f\xfd|\x04\x22\x4d\x18",
     "a 7-Zip or RAR archive": rb"7z\xbc\xaf\x27\x1c|Rar!\x1a\x07",
     "a tar archive": rb"(?s:.{257})ustar",
-    "a workbook": rb"\xd0\xcf\x11\xe0|PK\x03\x04(?s:.*)(\[Content_Types\]|mimetype|xl/|docProps/)",
+    "a workbook": rb"\xd0\xcf\x11\xe0|" + _ZIPPED_WORKBOOK,
     "a picture or a PDF": rb"\x89PNG\r\n|\xff\xd8\xff[\xe0\xe1]|%PDF-",
     "a pointer of Git LFS": rb"version https://git-lfs",
     "a web page or XML": rb"\s*<(?i:!doctype|html|\?xml)",

@@ -8,6 +8,7 @@ larger mechanisms leaves each one's own: unbiased but noisy, and perhaps negativ
 import numpy as np
 
 from jaxqec.circuits import Device, attenuation
+from jaxqec.learning.belief._exclusion import Exclusions
 from jaxqec.learning.belief._shot_noise import draw_departures
 from jaxqec.learning.belief._windows import Windows, windows_of
 
@@ -16,10 +17,11 @@ MAX_PATTERNS = 2**27
 
 _CLEAR_MEAN = 3.0  # In standard errors. The log of a smaller m(T) is too far from linear.
 _HIGHEST_RATE = 0.45
+_CORRECTIONS = 8  # For exclusive channels. Each shrinks the error by about their probability.
 _FIRST_BACKGROUND, _LEAST_BACKGROUND = 2.0, 0.1  # Times a mechanism's attenuation.
 
 
-def own_windows(device: Device) -> Windows:
+def own_windows(device: Device, exclusions: Exclusions) -> Windows:
     """Return a window for each mechanism, which holds just its detectors."""
     mechanisms = device.model.mechanisms
     width = min(max(map(len, mechanisms)), MOST_DETECTORS)
@@ -29,7 +31,7 @@ def own_windows(device: Device) -> Windows:
             f"{MAX_PATTERNS >> width:,} mechanisms, but it has {len(mechanisms):,}"
         )
     rows = np.array([(*[-1] * width, *x)[-width:] for x in mechanisms])
-    return windows_of(rows, device.model.flips.T.tocsr().astype(bool))
+    return windows_of(rows, exclusions.flips.T.tocsr().astype(bool))
 
 
 def _over_subsets(table: np.ndarray, transposed: bool = False) -> np.ndarray:
@@ -56,7 +58,12 @@ class ClosedForm:
     """
 
     def __init__(
-        self, device: Device, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
+        self,
+        device: Device,
+        exclusions: Exclusions,
+        windows: Windows,
+        counts: np.ndarray,
+        distrusted: np.ndarray,
     ) -> None:
         from scipy import sparse
 
@@ -87,10 +94,11 @@ class ClosedForm:
         whole = 2**width - 2 ** (width - np.minimum(sizes, width))
         larger = windows.firing.tocsr()[windows.members[whole, np.arange(len(sizes))]].astype(float)
         self._levels = [
-            (rows, larger[rows])
+            (rows, larger[rows][:, : len(sizes)])
             for size in range(width, 0, -1)
             if len(rows := np.flatnonzero(self.is_seen & (sizes == size)))
         ]
+        self._exclusions, self._larger, self._sums, self._guess = exclusions, larger, sums, guess
         self._estimates = self._own(sums, guess)
         self._background = _FIRST_BACKGROUND * guess
 
@@ -119,8 +127,14 @@ class ClosedForm:
         return slopes[1]
 
     def draw_noise(self, attenuations: np.ndarray, rng: np.random.Generator) -> bool:
-        flips, families = self._device.model.flips, self._device.families
-        counts = draw_departures(self._windows, flips, attenuations, self._shots, rng)
+        families, exclusions = self._device.families, self._exclusions
+        if exclusions:  # The fit so far took their outcomes for independent errors.
+            as_independent = attenuations
+            for _ in range(_CORRECTIONS):
+                part = exclusions.effective(attenuations) - exclusions.padded(attenuations)
+                attenuations = np.maximum(as_independent - part[: len(families)], attenuations / 10)
+            self._estimates = self._own(self._sums - self._larger @ part, self._guess)
+        counts = draw_departures(self._windows, exclusions.sources(attenuations), self._shots, rng)
         sums = np.zeros((len(attenuations), counts.shape[1]))
         for rows, slopes in self._slopes:
             sums[rows] = slopes @ counts

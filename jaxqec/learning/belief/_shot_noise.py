@@ -4,7 +4,7 @@ The scatter is drawn from a fitted model. Groups of the record's own shots would
 one long shot, and too little of it in a sorted record.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +14,24 @@ from jaxqec.learning.belief._windows import Windows
 GROUPS = 32
 
 _FIRINGS, _RARE_SHARE = 10, 0.1  # Enough firings of all but the rarest mechanisms.
+_NO_MEAN = 1e-14  # What rounding leaves of a mechanism that is all in exclusive channels.
 _CHEAP = 2**28  # Shots times subsets.
 _FAULTS_AT_ONCE, _WORDS_AT_ONCE = 2**20, 2**22
 
 
+class Sources(NamedTuple):
+    """Poisson faults. A mechanism is their parity, but of one channel's only the first counts."""
+
+    flips: Any
+    means: np.ndarray
+    channels: np.ndarray  # Each one's exclusive channel, or −1.
+
+
 def draw_departures(
-    windows: Windows, flips: Any, attenuations: np.ndarray, shots: int, rng: np.random.Generator
+    windows: Windows, sources: Sources, shots: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Return (subsets, `GROUPS`): each column departs from the mean as `shots` shots' counts do."""
-    means = attenuations / 2  # A mechanism is the parity of a Poisson number of faults.
+    flips, means = sources.flips, sources.means[sources.means > _NO_MEAN]
     wanted = min(
         max(shots, _CHEAP / len(windows.subsets)), _FIRINGS / np.quantile(means, _RARE_SHARE)
     )
@@ -31,17 +40,22 @@ def draw_departures(
     counts = np.zeros((len(windows.subsets), GROUPS), np.float32)
     for done in range(0, words, step := max(int(room), 1)):
         size = min(step, words - done)
-        counts += count_subsets(windows.subsets, _sample(flips, means, size, rng))
+        counts += count_subsets(windows.subsets, _sample(sources, size, rng))
     counts -= counts.mean(1, keepdims=True)
     counts *= np.sqrt(shots / (64 * words) * GROUPS / (GROUPS - 1))
     return counts
 
 
-def _sample(flips: Any, means: np.ndarray, words: int, rng: np.random.Generator) -> np.ndarray:
+def _sample(sources: Sources, words: int, rng: np.random.Generator) -> np.ndarray:
     """Return shots as (detectors, `GROUPS`, `words`) of 64 bits."""
-    width = GROUPS * words
-    fired = flips[np.repeat(np.arange(len(means)), rng.poisson(64 * width * means))]
-    shot = np.repeat(rng.integers(64 * width, size=fired.shape[0]), np.diff(fired.indptr))
+    (flips, means, channels), width = sources, GROUPS * words
+    faults = np.repeat(np.arange(len(means)), rng.poisson(64 * width * means))
+    shot, counts = rng.integers(64 * width, size=len(faults)), channels[faults] < 0
+    rivals = np.flatnonzero(~counts)
+    keys = channels[faults[rivals]] * 64 * width + shot[rivals]
+    counts[rivals[np.unique(keys, return_index=True)[1]]] = True
+    fired = flips[faults[counts]]
+    shot = np.repeat(shot[counts], np.diff(fired.indptr))
     bits = np.zeros(flips.shape[1] * width, np.int64)
     np.bitwise_xor.at(bits, fired.indices * width + (shot >> 6), 1 << (shot & 63))
     return bits.view(np.uint64).reshape(-1, GROUPS, words)

@@ -17,7 +17,7 @@ from jax import Array
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
 from jaxqec._xla import kept_jit
-from jaxqec.circuits import Device
+from jaxqec.learning.belief._exclusion import Exclusions
 from jaxqec.learning.belief._mode import COLUMNS, random_signs
 from jaxqec.learning.belief._shot_noise import draw_departures
 from jaxqec.learning.belief._windows import BITS, PATTERNS, Windows
@@ -169,14 +169,17 @@ def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Arra
 
 
 class WindowLikelihood:
-    """These counts of the windows' subsets, as `Evidence`. It compiles on every core."""
+    """These counts of the windows' subsets, as `Evidence` about the errors of `Exclusions`.
+
+    It compiles on every core.
+    """
 
     def __init__(
-        self, device: Device, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
+        self, exclusions: Exclusions, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
     ) -> None:
-        self._flips, self._windows, self._counts = device.model.flips, windows, counts.astype(float)
+        self._exclusions, self._windows, self._counts = exclusions, windows, counts.astype(float)
         self._likelihood = likelihood = Likelihood.of(windows, distrusted)
-        mechanisms, whole = len(device.model.mechanisms), windows.members.shape
+        mechanisms, whole = exclusions.flips.shape[0], windows.members.shape
         half = (whole[0] // 2, whole[1])
         single = [np.zeros(shape, np.float32) for shape in (mechanisms, whole, whole, half)]
 
@@ -206,8 +209,8 @@ class WindowLikelihood:
         return np.asarray(fisher_diagonal(self._likelihood, slopes, signs))
 
     def draw_noise(self, attenuations: np.ndarray, rng: np.random.Generator) -> bool:
-        shots = int(self._counts[0])
-        self._departures = draw_departures(self._windows, self._flips, attenuations, shots, rng)
+        sources = self._exclusions.sources(attenuations)
+        self._departures = draw_departures(self._windows, sources, int(self._counts[0]), rng)
         return False
 
     def noise(self, slopes: Slopes, mix: np.ndarray) -> np.ndarray:

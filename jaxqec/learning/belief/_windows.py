@@ -27,15 +27,18 @@ class Windows(NamedTuple):
     overlap: float  # The mean number of windows that hold a mechanism whole, and end with it.
 
 
-def choose_windows(flips: Any, attenuations: np.ndarray, gauges: Any = None) -> Windows:
+def choose_windows(
+    flips: Any, attenuations: np.ndarray, gauges: Any = None, errors: Any = None
+) -> Windows:
     """Return windows such that each mechanism lies in one that ends with its last detector.
 
     Args:
         flips: Sparse, with a row for each mechanism and a column for each detector.
         attenuations: Where not all fit, the likelier mechanisms come first.
         gauges: Rows like those of `flips`. Their detectors say nothing unless seen together.
+        errors: The rows that `Windows.firing` has in place of those of `flips`.
     """
-    by_detector = flips.T.tocsr().astype(bool)
+    by_detector = (flips if errors is None else errors).T.tocsr().astype(bool)
     if gauges is not None and gauges.nnz:
         flips = ((flips + flips @ gauges.T @ gauges) > 0).astype(float)
     ending: dict[int, list[frozenset]] = defaultdict(list)

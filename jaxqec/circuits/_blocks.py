@@ -1,0 +1,105 @@
+"""Where layers end, whether or not a circuit is written with REPEAT blocks.
+
+The end of a block is no boundary in time, so a circuit must mean the same as its flattened form.
+A step in a block can have only one meaning, though. Where the first or the last pass through a
+block would give it another, that pass is written out.
+"""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Iterable
+
+from jaxqec.circuits._first_reading import is_first_reading
+from jaxqec.circuits._steps import Repeat, Step, Steps, gate_of, unrolled
+
+
+def measures(step: Step) -> bool:
+    """Tell whether a step measures qubits."""
+    return step.acts and gate_of(step.name).produces_measurements
+
+
+def _is_physical(step: Step) -> bool:
+    return step.acts or step.is_noisy
+
+
+def two_passes(steps: Steps) -> list[Step]:
+    """Return the steps in the order of time, with at most two passes through each block."""
+    return list(filter(None, unrolled(steps, 2)))
+
+
+def final_readout(steps: Steps) -> Step | None:
+    """Return the first step of the data's readout, if that needs a layer of its own.
+
+    Stim's own circuits have no TICK between the last round's checks and that readout. It is what
+    follows the checks' detectors, where all the rest is on qubits that were never measured before.
+    """
+    line = two_passes(steps)
+    times = Counter(qubit for step in line if measures(step) for qubit in step.qubits)
+    physical = [index for index, step in enumerate(line) if _is_physical(step)]
+    last = max((x for x in physical if any(times[q] != 1 for q in line[x].qubits)), default=None)
+    later = [x for x in physical if last is not None and x > last]
+    read = next((x for x in later if measures(line[x])), None)
+    if last is None or read is None or is_first_reading():
+        return None
+    names = [x.name for x in line[last:read]]
+    if "TICK" in names or "DETECTOR" not in names:
+        return None
+    return line[next(x for x in later if x > last + names.index("DETECTOR"))]
+
+
+def _opens_with_a_tick(line: Iterable[Step], also: Step | None = None) -> bool:
+    """Tell whether a TICK, the step `also` or the end comes before any gate or noise."""
+    first = next((x for x in line if x.name == "TICK" or _is_physical(x)), also)
+    return first is None or first is also or first.name == "TICK"
+
+
+def has_whole_layers(block: Repeat) -> bool:
+    """Tell whether a TICK parts each pass through a block from the next."""
+    line = two_passes(block.body)
+    return _opens_with_a_tick(line) or _opens_with_a_tick(line[::-1])
+
+
+def aligned(steps: Steps, both_ends: bool = False) -> Steps:
+    """Return the steps, with any pass written out that shares a layer with its neighbours.
+
+    With `both_ends`, the first and the last pass of every block are written out.
+    """
+    if is_first_reading() or not any(isinstance(x, Repeat) for x in steps):
+        return steps
+    return _aligned(steps, [], [], final_readout(steps), both_ends)
+
+
+def _aligned(
+    steps: Steps, before: list[Step], after: list[Step], readout: Step | None, both_ends: bool
+) -> Steps:
+    found: Steps = []
+    for index, block in enumerate(steps):
+        if isinstance(block, Step):
+            found.append(block)
+            continue
+        line = two_passes(block.body)
+        earlier, later = before + two_passes(steps[:index]), two_passes(steps[index + 1 :]) + after
+        is_whole = has_whole_layers(block) and not both_ends
+        first = not (is_whole and (_opens_with_a_tick(line) or _opens_with_a_tick(earlier[::-1])))
+        last = not (
+            is_whole and (_opens_with_a_tick(line[::-1]) or _opens_with_a_tick(later, readout))
+        )
+
+        def one_pass(earlier: list[Step], later: list[Step], body: Steps = block.body) -> Steps:
+            return _copied(_aligned(body, earlier, later, readout, both_ends))
+
+        if block.times == 1:
+            found.append(block._replace(body=one_pass(earlier, later)))
+            continue
+        found += one_pass(earlier, line) if first else []
+        if middle := block.times - first - last:
+            found.append(block._replace(times=middle, body=one_pass(line, line)))
+        found += one_pass(line, later) if last else []
+    return found
+
+
+def _copied(steps: Steps) -> Steps:
+    return [
+        x._replace(body=_copied(x.body)) if isinstance(x, Repeat) else dataclasses.replace(x)
+        for x in steps
+    ]

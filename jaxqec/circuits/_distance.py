@@ -1,0 +1,69 @@
+"""A circuit's distance: the fewest faults that flip an observable and fire no detector."""
+
+import importlib.util
+from typing import Any
+
+import numpy as np
+
+from jaxqec.circuits._error_model import ErrorModel
+from jaxqec.circuits._mechanisms import Half, model_halves
+
+_TRIES, _ITERATIONS, _ORDER = 12, 30, 7  # These find the distance of the [[72,12,6]] circuit.
+_MOST_COLUMNS = 20_000  # Past this, a try takes seconds.
+
+
+def fault_distance(model: ErrorModel, stim_model: Any) -> int:
+    """Return the distance of a model, which is given both as arrays and as Stim's.
+
+    It is exact up to 3. Above that it is the distance of the matching graph, or without one the
+    lightest logical error that a search finds. If no search is affordable, 3 stands for more.
+    """
+    if model.unseen:
+        return 1
+    if any(len(x) > 1 for x in model.effects):
+        return 2
+    if model.is_graph:
+        try:
+            return max(len(stim_model.shortest_graphlike_error(False)), 3)
+        except ValueError:  # No set of faults is a logical error.
+            return 3
+    if importlib.util.find_spec("ldpc") is None:
+        return 3
+    halves = model_halves(model, may_split=True)
+    if max(x.flips.shape[1] for x in halves) > _MOST_COLUMNS:
+        return 3
+    return max(min((x for half in halves for x in _logical_weights(half)), default=3), 3)
+
+
+def _logical_weights(half: Half) -> list[int]:
+    """Return the weights of some logical errors, by the search of arXiv:2308.07915.
+
+    BP-OSD is asked for few faults that fire no detector, and flip a random product of observables.
+    """
+    from ldpc import BpOsdDecoder, mod2
+    from scipy import sparse
+
+    rng, weights = np.random.default_rng(0), []
+    rank = mod2.rank(half.flips, method="sparse")
+    syndrome = (np.arange(half.flips.shape[0] + 1) == half.flips.shape[0]).astype(np.uint8)
+    used = half.effects[half.effects.getnnz(axis=1) > 0].astype(int)
+    for _ in range(_TRIES * bool(used.shape[0])):
+        chosen = rng.integers(2, size=used.shape[0])
+        chosen[rng.integers(len(chosen))] = 1
+        checks = rng.integers(2, size=half.flips.shape[0])
+        row = (used.T @ chosen + half.flips.T.astype(int) @ checks) % 2
+        matrix = sparse.csr_matrix(sparse.vstack([half.flips, row[None]]), dtype=np.uint8)
+        matrix.eliminate_zeros()
+        if (free := matrix.shape[1] - rank - 1) < 0 or mod2.rank(matrix, method="sparse") == rank:
+            continue  # No faults flip that product unseen.
+        decoder = BpOsdDecoder(
+            matrix,
+            error_rate=0.01,
+            max_iter=_ITERATIONS,
+            bp_method="minimum_sum",
+            osd_method="osd_cs" if free else "osd0",
+            osd_order=min(_ORDER, free),
+            input_vector_type="syndrome",
+        )
+        weights.append(int(decoder.decode(syndrome).sum()))
+    return weights

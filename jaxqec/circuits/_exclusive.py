@@ -1,0 +1,198 @@
+"""Channels whose outcomes exclude each other, such as erasures and `ELSE` chains.
+
+Stim's model makes each outcome an independent error. Two outcomes of an erasure could then cancel
+its herald and leave an unheralded flip, so that mistake does not fade as the noise falls.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits._error_model import (
+    Symptom,
+    attenuation,
+    error_lines,
+    flip_probability,
+    model_of,
+    symptom_of,
+    whole,
+)
+from jaxqec.circuits._steps import Step, Steps, each_step, gate_of, times_of, unrolled
+
+MAX_CHANNELS = 1_000_000
+
+NOTHING: Symptom = ((), ())
+_ELSE = "ELSE_CORRELATED_ERROR"
+_PROBE = 0.001  # Any probability will do, as only a probe's symptom is read.
+_PAULI_BITS = {"I": (0, 0), "X": (1, 0), "Y": (1, 1), "Z": (0, 1)}
+
+
+class ExclusiveChannel(NamedTuple):
+    """One pass through a channel. Its first outcome is that no error happens.
+
+    As in Stim's model, outcomes with the same symptom are one, unless they are links of a chain.
+    """
+
+    steps: tuple[Step, ...]  # Several, for a chain.
+    symptoms: list[Symptom]
+    p: np.ndarray
+    slopes: np.ndarray  # (outcomes, steps): ∂p/∂log(a step's strength).
+
+
+class _Cases(NamedTuple):
+    """What a channel's text can do. Each case is a product of probes, and the first is empty."""
+
+    steps: tuple[Step, ...]
+    probes: list[Step]
+    members: list[tuple[int, ...]]
+    p: np.ndarray
+    slopes: np.ndarray
+
+
+def axis_attenuations(step: Step) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a `PAULI_CHANNEL_1` as independent X, Y and Z errors; None if no such errors make it.
+
+    The result is their attenuations, and the derivatives of those by the channel's log strength.
+    """
+    p = np.array(step.arguments)
+    flips = p.sum() - p  # Of the X, Y and Z operators.
+    if flips.max() >= 0.5 or (p < np.roll(flips, 1) * np.roll(flips, 2)).any():
+        return None
+    own, slopes = -np.log1p(-2 * flips), 2 * flips / (1 - 2 * flips)
+    return (own.sum() / 2 - own).clip(0), slopes.sum() / 2 - slopes
+
+
+def exclusive_steps(steps: Steps) -> dict[Step, tuple[Step, ...]]:
+    """Return each step that is not made of independent errors, with all those of its channel."""
+    channels: list[list[Step]] = []
+    verdicts: dict[tuple, bool] = {}
+    previous: Any = None
+    for step in each_step(steps):
+        if step.name == _ELSE and previous.name == "E":
+            channels.append([previous, step])
+        elif step.name == _ELSE:
+            channels[-1].append(step)
+        elif step.is_noisy:
+            if (key := (step.name, step.arguments)) not in verdicts:
+                verdicts[key] = _is_exclusive(step)
+            if verdicts[key]:
+                channels.append([step])
+        previous = step
+    return {step: channel for channel in map(tuple, channels) for step in channel}
+
+
+def _is_exclusive(step: Step) -> bool:
+    if step.name.startswith("HERALDED") or step.is_over_mixing:
+        return any(step.arguments)
+    if np.count_nonzero(step.arguments) < 2:
+        return False
+    return step.name != "PAULI_CHANNEL_1" or axis_attenuations(step) is None
+
+
+def without_noise(step: Step) -> list[Step]:
+    """Return what is left of a step without its noise. A herald's result stays, as a zero."""
+    if step.name.startswith("HERALDED"):
+        return [Step("MPAD", " ".join("0" for _ in step.targets.split()))]
+    if not step.is_noisy:
+        return [step]
+    return [replace(step, arguments=())] if gate_of(step.name).produces_measurements else []
+
+
+def exclusive_channels(steps: Steps) -> list[ExclusiveChannel]:
+    """Return each pass through each such channel that can flip something, in the order of time."""
+    import stim
+
+    if not (of_steps := exclusive_steps(steps)):
+        return []
+    cases = {x[0]: _cases(x) for x in of_steps.values()}
+    if (count := sum(times for x, times in times_of(steps).items() if x in cases)) > MAX_CHANNELS:
+        raise ValueError(
+            f"a circuit is limited to {MAX_CHANNELS:,} channels whose outcomes exclude each other, "
+            f"but has {count:,} in a shot"
+        )
+    quiet = {x: [str(y.tagged()) for y in without_noise(x)] for x in each_step(steps)}
+    lines: list[str] = []
+    passes, probes = [], 0
+    for step in filter(None, unrolled(steps)):
+        if step not in cases:
+            lines += quiet[step]
+            continue
+        passes.append((probes, cases[step]))
+        for probe in cases[step].probes:
+            lines.append(f"{probe.name}[{probes}]({_PROBE}) {probe.targets}")
+            probes += 1
+    found = [NOTHING] * probes
+    model = model_of(stim.Circuit("\n".join(lines)), decomposes=False)
+    for _, tag, _, targets in error_lines(str(model).split("\n")):
+        if tag:
+            found[int(tag)] = symptom_of(targets)
+    merged = (_merged(own, found[first : first + len(own.probes)]) for first, own in passes)
+    return [x for x in merged if any(map(any, x.symptoms))]
+
+
+def scaled_channel(channel: ExclusiveChannel, factors: Sequence[float]) -> list[Step]:
+    """Return a channel's steps, with each one's errors so many times as strong in Stim's model."""
+    if len(channel.steps) == 1:
+        (step,), p = channel.steps, channel.p[1:]
+        # The whole saturates where its typical outcome reaches a half.
+        return [step.scaled(factors[0], sum(step.arguments) * p.sum() / (2 * p @ p))]
+    own = np.array([x.arguments[0] for x in channel.steps])
+    p = own * np.r_[1, np.cumprod(1 - own)[:-1]]
+    p = np.where(p < 0.5, flip_probability(attenuation(p) * factors), p)
+    chances = (p / np.maximum(1 - (p.cumsum() - p), 1e-300)).clip(max=1)
+    pairs = zip(channel.steps, chances.tolist(), strict=True)
+    return [replace(step, arguments=(float(f"{x:.6g}"),)) for step, x in pairs]
+
+
+def _merged(cases: _Cases, of_probes: list[Symptom]) -> ExclusiveChannel:
+    symptoms = [whole(of_probes[x] for x in members) for members in cases.members]
+    if len(cases.steps) > 1:
+        return ExclusiveChannel(cases.steps, symptoms, cases.p, cases.slopes)
+    numbers: dict[Symptom, int] = {}
+    outcomes = [numbers.setdefault(x, len(numbers)) for x in symptoms]
+    gather = np.arange(len(numbers))[:, None] == np.array(outcomes)[None]
+    return ExclusiveChannel(cases.steps, list(numbers), gather @ cases.p, gather @ cases.slopes)
+
+
+def _cases(steps: tuple[Step, ...]) -> _Cases:
+    probes, members, p, slopes = _chain(steps) if len(steps) > 1 else _one_step(*steps)
+    kept = np.r_[0, 1 + np.flatnonzero(p[1:])]
+    return _Cases(steps, probes, [members[x] for x in kept], p[kept], slopes[kept])
+
+
+def _chain(steps: tuple[Step, ...]) -> tuple[list[Step], list, np.ndarray, np.ndarray]:
+    """A link's strength is its own argument: its chance if no earlier link has fired."""
+    own = np.array([x.arguments[0] for x in steps])
+    reached = np.r_[1, np.cumprod(1 - own)]
+    p = np.r_[reached[-1], own * reached[:-1]]
+    odds = np.divide(own, 1 - own, np.zeros(len(own)), where=own < 1)  # A certain link stays so.
+    log_slopes = np.diag(1.0 * (own < 1)) - np.tri(len(own), k=-1) * odds[None]
+    members = [(), *((x,) for x in range(len(steps)))]
+    slopes = p[:, None] * np.vstack([-odds, log_slopes])
+    return [Step("E", x.targets) for x in steps], members, p, slopes
+
+
+def _one_step(step: Step) -> tuple[list[Step], list, np.ndarray, np.ndarray]:
+    """The strength scales every error; or, beside a known flip, every other case."""
+    step = step.as_pauli_channel() if step.is_over_mixing else step
+    qubits, is_heralded = step.targets.split(), step.name.startswith("HERALDED")
+    probes = [Step(f"{axis}_ERROR", qubit) for qubit in qubits for axis in "XZ"]
+    members = list(_paulis(len(qubits)))
+    if is_heralded:
+        members = [(), *((*x, len(probes)) for x in members)]
+        probes.append(Step("MPAD", "0"))
+    errors = [step.arguments[0] / 4] * 4 if step.name == "HERALDED_ERASE" else step.arguments
+    p = np.array([max(1 - math.fsum(errors), 0), *errors])
+    usual = p.argmax() if p.max() > 0.5 else 0
+    return probes, members, p, (p - (np.arange(len(p)) == usual))[:, None]
+
+
+def _paulis(qubits: int) -> Iterator[tuple[int, ...]]:
+    """Yield the X and Z probes of each Pauli product, in the order of Stim's arguments."""
+    for letters in product("IXYZ", repeat=qubits):
+        bits = [bit for letter in letters for bit in _PAULI_BITS[letter]]
+        yield tuple(np.flatnonzero(bits).tolist())

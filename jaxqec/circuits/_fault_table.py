@@ -1,0 +1,155 @@
+"""A shot's noise as Poisson faults, exactly, whatever channels it comes from.
+
+An independent error is the parity of a Poisson number of faults. Where outcomes exclude each other,
+each one fires as a Poisson fault too, but only the first in its channel's list takes effect. With
+the means −log(1 − p / (1 − Σ earlier p)), every outcome then has its true chance.
+"""
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxqec.circuits._error_model import (
+    ErrorModel,
+    Symptom,
+    attenuation,
+    flip_probability,
+    model_of,
+    rarer,
+    whole,
+)
+from jaxqec.circuits._exclusive import (
+    ExclusiveChannel,
+    axis_attenuations,
+    exclusive_channels,
+    exclusive_steps,
+    without_noise,
+)
+from jaxqec.circuits._sites import traced
+from jaxqec.circuits._steps import Place, Step, Steps, each_step, rewritten, with_inserted
+
+COIN_FLIP = 5.0  # A mean count whose parity is even to 5e-5.
+
+
+class _Outcomes(NamedTuple):
+    """A channel's outcomes beside its likeliest, from which their symptoms are counted."""
+
+    channel: ExclusiveChannel
+    usual: int
+    others: np.ndarray
+    first: int  # The row of the first of those.
+
+    @property
+    def rows(self) -> np.ndarray:
+        return self.first + np.arange(len(self.others))
+
+
+class FaultTable:
+    """The independent faults, and then those of each exclusive channel.
+
+    Args:
+        model: What the decoder is told.
+        steps: The circuit, or none for a bare model.
+
+    Attributes:
+        symptoms: What each fault flips.
+        means: Each one's Poisson mean.
+        channels: Each one's exclusive channel, or −1.
+        expected: How often each takes effect in a shot.
+        unexpected: What a shot without faults flips, beside the known flips of `model`.
+    """
+
+    def __init__(self, model: ErrorModel, steps: Steps) -> None:
+        self._steps, self._exclusive = steps, exclusive_steps(steps)
+        self._independent = model
+        if self._exclusive:
+            rest = rewritten(steps, lambda x: without_noise(x) if x in self._exclusive else [x])
+            self._independent = ErrorModel(model_of(rest, decomposes=False))
+        self.symptoms = list(self._independent.errors)
+        self._attenuations = np.array(list(self._independent.errors.values()))
+        means = [np.minimum(self._attenuations / 2, COIN_FLIP)]
+        expected, channels = list(means), [np.full(len(self.symptoms), -1)]
+        self._outcomes, certain = [], [model.known, self._independent.known]
+        for number, channel in enumerate(exclusive_channels(steps)):
+            usual = int(channel.p.argmax())
+            others = np.flatnonzero((np.arange(len(channel.p)) != usual) & (channel.p > 0))
+            self._outcomes.append(_Outcomes(channel, usual, others, len(self.symptoms)))
+            certain.append(base := channel.symptoms[usual])
+            own = (channel.symptoms[x] for x in others)
+            self.symptoms += [whole((x, base)) for x in own] if usual else own
+            expected.append(p := channel.p[others])
+            means.append(-np.log1p(-p / (1 - (p.cumsum() - p))))
+            channels.append(np.full(len(p), number))
+        self.means, self.expected, self.channels = map(np.concatenate, (means, expected, channels))
+        self.unexpected: Symptom = whole(x for x in certain if any(x))
+
+    def shares_of_errors(self, errors: Mapping[Symptom, int]) -> Any:
+        """Return ∂log(each fault's odds)/∂log(the p of each of these numbered errors), sparse."""
+        own = np.expm1(self._attenuations) / self._attenuations
+        columns = [errors.get(x, -1) for x in self._independent.errors]
+        entries = [(np.arange(len(own)), np.array(columns, int), own)]
+        for each in self._outcomes:
+            (_, symptoms, p, _), others = each.channel, each.others
+            columns = [errors.get(symptoms[x or each.usual], -1) for x in others]
+            block = np.eye(len(others)) + p[others][None] / p[each.usual]
+            entries.append(_block(each.rows, columns, block))
+        return self._matrix(entries, len(errors))
+
+    def shares_of_tags(self, name: Callable[[str], str]) -> tuple[list[str], Any]:
+        """Return the names of a bare model's tags, and ∂log(odds)/∂log(each one's strength)."""
+        rows = {x: row for row, x in enumerate(self.symptoms)}
+        columns: dict[str, int] = {}
+        found = [
+            (rows[symptom], columns.setdefault(name(tag), len(columns)), part)
+            for symptom, tag, part in self._independent.tagged_errors()
+            if symptom in rows
+        ]
+        row, column, parts = map(np.array, zip(*found, strict=True))
+        entries = [(row, column, np.expm1(parts) / self._attenuations[row])]
+        return list(columns), self._matrix(entries, len(columns))
+
+    def shares_of_steps(self, labels: Mapping[Step, Hashable]) -> tuple[list, Any]:
+        """Return the noisy steps' distinct labels, and ∂log(odds)/∂log(each one's strength)."""
+        columns = {label: column for column, label in enumerate(dict.fromkeys(labels.values()))}
+        new: dict[Place, list[list[Step]]] = {}
+        growths: dict[Step, tuple[int, float]] = {}
+        for step in (x for x in each_step(self._steps) if x.is_noisy):
+            errors = {} if step in self._exclusive else dict(_independent_errors(step))
+            growths |= {x: (columns[labels[step]], growth) for x, growth in errors.items()}
+            if step not in errors:
+                new[Place(step, True)] = [[*errors] or without_noise(step)]
+        steps = with_inserted(self._steps, new, {x.step for x in new})
+        rows = {x: row for row, x in enumerate(self._independent.errors)}
+        names, parts = traced(steps, growths, len(rows), rows.get)
+        parts, (column, growth) = parts.tocoo(), np.reshape(names, (-1, 2)).T
+        values = parts.data * growth[parts.col] / self._attenuations[parts.row]
+        entries = [(parts.row, column[parts.col].astype(int), values)]
+        for each in self._outcomes:
+            own, _, p, slopes = each.channel
+            block = slopes[each.others] / p[each.others, None] - slopes[each.usual] / p[each.usual]
+            entries.append(_block(each.rows, [columns[labels[x]] for x in own], block))
+        return list(columns), self._matrix(entries, len(columns))
+
+    def _matrix(self, entries: list, width: int) -> Any:
+        """Return entries as a sparse matrix. A coin flip stays one at any strength of the rest."""
+        from scipy import sparse
+
+        rows, columns, values = map(np.concatenate, zip(*entries, strict=True))
+        kept = (columns >= 0) & (self.means[rows] < COIN_FLIP)
+        places = (rows[kept], columns[kept])
+        return sparse.csr_array((values[kept], places), (len(self.means), width))
+
+
+def _block(rows: np.ndarray, columns: list[int], values: np.ndarray) -> tuple[Any, Any, Any]:
+    return rows.repeat(len(columns)), np.tile(np.array(columns, int), len(rows)), values.ravel()
+
+
+def _independent_errors(step: Step) -> Iterator[tuple[Step, float]]:
+    """Yield a step, or its X, Y and Z errors, each with ∂log(its attenuation)/∂log(strength)."""
+    if step.name == "PAULI_CHANNEL_1" and (axes := axis_attenuations(step)):
+        for axis, own, slope in zip("XYZ", *axes, strict=True):
+            if p := float(flip_probability(own)):
+                yield Step(f"{axis}_ERROR", step.targets, (p,)), slope / own
+    elif own := float(attenuation(rarer(sum(step.arguments) / step.saturation / 2))):
+        yield step, np.expm1(own) / own

@@ -1,0 +1,101 @@
+"""Whether a record's shots have another number of rounds than the circuit.
+
+Packed formats do not mark where a shot ends, so such a record is read without complaint. But errors
+tie together only detectors of one shot. Each number of rounds therefore predicts other correlations
+along the stream of bits, and the right one explains the most.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxqec.circuits import Device
+
+# These keep the search to about a second.
+_MOST_EVENTS, _MOST_BITS, _MOST_ADDED_ROUNDS, _MOST_GAPS = 60_000, 2**22, 250, 24
+_CLEAR_GAIN = 80  # In the variance of a pair's count. That is 4.5 standard errors.
+_LEAST_GAIN = 0.005  # Of the score: about what one wrong end in a hundred rounds costs.
+_CLEAR_SILENCE = 30  # Events that a round's detectors would have had.
+_PTB64_SHOTS = 64
+
+
+def other_rounds(
+    device: Device, rows: np.ndarray, pairs: np.ndarray, correlations: np.ndarray
+) -> str | None:
+    """Return words for the number of rounds that suits a record far better; None if none does.
+
+    Args:
+        device: The circuit or model.
+        rows: The record's first shots, as they were read.
+        pairs: Two detectors in each row, the earlier first.
+        correlations: What the model expects of each of those pairs.
+    """
+    width, period = rows.shape[1], _detectors_in_a_round(device)
+    if not (period and rows.any() and correlations.any()):
+        return None
+    used = int(np.flatnonzero(rows.any(0))[-1]) + 1
+    added = -((width - used) // period)  # A format that lists its events leaves the rest silent.
+    if not (added and rows[:, :used].sum() * period / used > _CLEAR_SILENCE):
+        streams = _streams(rows[: int(min(_MOST_EVENTS / rows.mean(), _MOST_BITS) / width)])
+        found = (_added_rounds(*x, width, period, pairs, correlations) for x in streams)
+        added = next(filter(None, found), 0)
+    if not added:
+        return None
+    return (
+        f"if the record has another number of rounds: {abs(added):,} "
+        f"{'more' if added > 0 else 'fewer'} than the circuit, or {width + added * period:,} "
+        f"detectors in a shot in place of {width:,}. Give the circuit that ran"
+    )
+
+
+def _detectors_in_a_round(device: Device) -> int:
+    """Return the usual distance between a check's detectors; 0 if no check has two."""
+    order = np.argsort(device.checks.check, kind="stable")
+    gaps = np.diff(order)[np.diff(device.checks.check[order]) == 0]
+    if device.checks.repeat.max() < 3:  # The first and the last detectors are spaced otherwise.
+        return int(device.checks.check.max()) + 1 if len(gaps) else 0
+    return int(np.bincount(gaps).argmax())
+
+
+def _streams(rows: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Yield the bits as b8 and as ptb64 would hold them, and the size to which a shot is padded."""
+    yield np.pad(rows, ((0, 0), (0, -rows.shape[1] % 8))).reshape(1, -1), 8
+    if whole := len(rows) // _PTB64_SHOTS:
+        groups = rows[: whole * _PTB64_SHOTS].reshape(whole, _PTB64_SHOTS, -1)
+        yield groups.swapaxes(0, 1).reshape(_PTB64_SHOTS, -1), 1
+
+
+def _added_rounds(
+    streams: np.ndarray, unit: int, width: int, period: int, pairs: np.ndarray, weights: np.ndarray
+) -> int:
+    """Return how many more rounds than the circuit's explain the streams clearly best, or 0."""
+    gaps, length, rate = pairs[:, 1] - pairs[:, 0], streams.shape[1], streams.mean()
+    kept = np.argsort(-np.bincount(gaps, weights**2))[:_MOST_GAPS]
+    kept = kept[kept > 0]
+    table = np.zeros((width, len(kept)))  # A pair's weight, by its first detector and its gap.
+    counts = np.zeros((length, len(kept)), np.int8)  # Of the streams in which both bits are set.
+    for column, gap in enumerate(kept.tolist()):
+        table[pairs[gaps == gap, 0], column] = weights[gaps == gap]
+        counts[:-gap, column] = (streams[:, :-gap] & streams[:, gap:]).sum(0)
+    places, columns = np.nonzero(counts)
+    both = counts[places, columns]
+
+    def score(added: int) -> tuple[float, float]:
+        """Return the squared correlation explained, and a count's variance in the same units."""
+        own = _with_rounds(table, period, added)
+        own = np.pad(own, ((0, -len(own) % unit), (0, 0)))
+        shots, seen = streams.size / len(own), own[places % len(own), columns]
+        excess, norm = seen @ both - shots * rate**2 * own.sum(), shots * np.sum(own**2) + 1e-300
+        return max(excess, 0) ** 2 / norm, seen**2 @ both / norm
+
+    fewest, most = 1 - width // period, min(_MOST_ADDED_ROUNDS, (length // 4 - width) // period)
+    choices = range(fewest, max(most, 0) + 1)[: 2 * _MOST_ADDED_ROUNDS]
+    (best, variance), added = max((score(x), x) for x in choices)
+    return added if best - score(0)[0] > max(_CLEAR_GAIN * variance, _LEAST_GAIN * best) else 0
+
+
+def _with_rounds(table: np.ndarray, period: int, added: int) -> np.ndarray:
+    """Return a row for each detector of a shot with rounds added to its middle, or taken out."""
+    middle = max((min(len(table), len(table) + added * period) - 2 * period) // 2, 0)
+    copies = np.tile(table[middle : middle + period], (max(added, 0), 1))
+    return np.vstack([table[:middle], copies, table[middle + max(-added, 0) * period :]])
