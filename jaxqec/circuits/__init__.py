@@ -36,6 +36,7 @@ from jaxqec.circuits._steps import (
     rewritten,
     steps_of,
     with_inserted,
+    with_qubits_in_a_row,
 )
 from jaxqec.circuits._turning import (
     PROBE,

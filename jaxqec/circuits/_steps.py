@@ -230,6 +230,22 @@ def rewritten(steps: Steps, change: Callable[[Step], Iterable[Step]] = lambda x:
     return stim.Circuit(steps_text(steps, change))
 
 
+def with_qubits_in_a_row(circuit: Any) -> Any:
+    """Return a `stim.Circuit` with its qubits numbered from 0, without gaps."""
+    steps = steps_of(circuit, split=False)
+    numbers = {x: i for i, x in enumerate(sorted({q for x in each_step(steps) for q in x.qubits}))}
+
+    def renumbered(target: re.Match) -> str:
+        return target[0].removesuffix(target[1]) + str(numbers[int(target[1])])
+
+    def changed(step: Step) -> list[Step]:
+        return [
+            replace(step, targets=_QUBIT.sub(renumbered, step.targets)) if step.qubits else step
+        ]
+
+    return rewritten(steps, changed)
+
+
 def circuit_text(circuit: Any) -> str:
     """Return a circuit's text with every digit, of which Stim's own keeps six."""
     return steps_text(steps_of(circuit, split=False))

@@ -230,5 +230,9 @@ def checked_turn_error(circuits: Sequence[Turnable], given: Any) -> tuple[float,
     if not errors:
         return 0.0, ["no one-qubit gate has any noise, so turns are free; give a turn error if not"]
     times = {step: count for x in circuits for step, count in times_of(x.steps).items()}
-    own, weights = [sum(x.values()) for x in errors.values()], [float(times[x]) for x in errors]
-    return float(np.quantile(own, 0.5, method="inverted_cdf", weights=weights)), []
+    own = np.array([sum(x.values()) for x in errors.values()])
+    weights = [float(times[x]) for x in errors]  # A gate counts once for each pass.
+    low, high = (
+        x * np.quantile(x * own, 0.5, method="inverted_cdf", weights=weights) for x in (1, -1)
+    )
+    return float(low + high) / 2, []

@@ -328,3 +328,11 @@ def test_a_sampler_s_data_or_one_bit_array_with_sizes_and_counts_as_floats():
     counts = {"header": {"memory_slots": 9.0}, "data": {"counts": {"0x3": 7.0}}}
     Path("counts.json").write_text(json.dumps({"results": [counts]}))
     assert digits(read("counts.json", nine)) == ["110000000"] * 7
+
+
+def test_measurements_of_qubits_with_high_numbers():
+    circuit = stim.Circuit(
+        "X 999999\nMPP !Z7*Z999999\nM 999999\nDETECTOR rec[-1]\nDETECTOR rec[-2]"
+    )
+    Path("m.01").write_text("01\n11\n00\n")
+    assert digits(read("m.01", circuit, measurements=True)) == ["00", "01", "10"]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits import each_step, steps_of
+from jaxqec.circuits import each_step, steps_of, with_qubits_in_a_row
 from jaxqec.learning import either_of, rearranged, with_observables
+
+MAX_QUBITS = 50_000
 
 _MOST_SHOTS, _MOST_REGISTERS_TO_MOVE = 2048, 8
 _CLEARLY_FEWER, _CLEAR_SCORE = 0.85, 5.0  # Of the events; in standard errors.
@@ -28,6 +30,12 @@ class Converter:
 
     def __init__(self, circuit: Any, name: str) -> None:
         self._circuit, self._name = circuit, name
+        # Stim's tableau takes the square of the highest qubit's number.
+        if (circuit := with_qubits_in_a_row(circuit)).num_qubits > MAX_QUBITS:
+            raise ValueError(
+                f"measurements can be converted for up to {MAX_QUBITS:,} qubits, but the circuit "
+                f"has {circuit.num_qubits:,}; give detection events"
+            )
         self._converter = circuit.compile_m2d_converter()
         self._columns: dict[tuple[int, ...], Any] = {}
 
