@@ -43,19 +43,17 @@ def rates_of(circuit, decoder, run):
 
 def drawn(rows):
     figure, ax = panels()
-    for index, distance in enumerate(sorted({row["distance"] for row in rows})):
-        plain, correlated = (
-            having(rows, decoder=x, distance=distance, method="splitting") for x in DECODERS
-        )
-        curve(ax, index, plain, "p", "p_fail", f"d = {distance}")
-        if correlated:
-            label = "correlated matching" if index == 0 else None
-            curve(ax, index, correlated, "p", "p_fail", label, linestyle=":", marker="", alpha=0.7)
+    styles = ({}, {"linestyle": ":", "marker": "", "alpha": 0.7})
+    for decoder, name, style in zip(DECODERS, ("", ", correlated"), styles, strict=True):
+        own = having(rows, decoder=decoder, method="splitting")
+        for index, distance in enumerate(sorted({row["distance"] for row in own})):
+            label = f"d = {distance}{name}"
+            curve(ax, index, having(own, distance=distance), "p", "p_fail", label, **style)
     style = {"color": "black", "marker": "x", "ms": 7, "linestyle": "none"}
     by_shots = having(rows, decoder=DECODERS[0], method="shots")
     curve(ax, 0, by_shots, "p", "p_fail", "by shots", **style)
     ax.set(xscale="log", yscale="log", xlabel="Error rate p", ylabel="Share of shots that fail")
-    ax.set_title("Rotated surface code, d rounds, by plain matching")
+    ax.set_title("Surface code, d rounds, plain matching")
     figure.legend(fontsize="small", loc="outside right center")
     return figure
 

@@ -32,6 +32,7 @@ def final_readout(steps: Steps) -> Step | None:
 
     Stim's own circuits have no TICK between the last round's checks and that readout. It is what
     follows the checks' detectors, where all the rest is on qubits that were never measured before.
+    The checks must be reset as they are read: devices that read every qubit at once do not do that.
     """
     line = two_passes(steps)
     times = Counter(qubit for step in line if measures(step) for qubit in step.qubits)
@@ -42,7 +43,8 @@ def final_readout(steps: Steps) -> Step | None:
     if last is None or read is None or is_first_reading():
         return None
     names = [x.name for x in line[last:read]]
-    if "TICK" in names or "DETECTOR" not in names:
+    check = next((x for x in line[last::-1] if measures(x)), None)
+    if "TICK" in names or "DETECTOR" not in names or not (check and gate_of(check.name).is_reset):
         return None
     return line[next(x for x in later if x > last + names.index("DETECTOR"))]
 

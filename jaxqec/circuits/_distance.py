@@ -5,34 +5,41 @@ from typing import Any
 
 import numpy as np
 
-from jaxqec.circuits._error_model import ErrorModel
+from jaxqec.circuits._error_model import ErrorModel, error_lines, symptom_of
 from jaxqec.circuits._mechanisms import Half, model_halves
 
 _TRIES, _ITERATIONS, _ORDER = 12, 30, 7  # These find the distance of the [[72,12,6]] circuit.
 _MOST_COLUMNS = 20_000  # Past this, a try takes seconds.
+_MOST_COLUMNS_OF_A_GRAPH = 2000  # Matching is quick, so the search must be too.
 
 
 def fault_distance(model: ErrorModel, stim_model: Any) -> int:
     """Return the distance of a model, which is given both as arrays and as Stim's.
 
-    It is exact up to 3. Above that it is the distance of the matching graph, or without one the
-    lightest logical error that a search finds. If no search is affordable, 3 stands for more.
+    It is exact up to 3, and where the matching graph's shortest logical error is made of whole
+    errors. Otherwise it is the lightest logical error that a search finds, or if no search is
+    affordable a lower bound.
     """
     if model.unseen:
         return 1
     if any(len(x) > 1 for x in model.effects):
         return 2
+    least, most_columns = 3, _MOST_COLUMNS
     if model.is_graph:
         try:
-            return max(len(stim_model.shortest_graphlike_error(False)), 3)
+            path = error_lines(str(stim_model.shortest_graphlike_error(False)).split("\n"))
         except ValueError:  # No set of faults is a logical error.
-            return 3
+            return least
+        edges = [symptom_of(targets) for *_, targets in path]
+        least, most_columns = max(len(edges), least), _MOST_COLUMNS_OF_A_GRAPH
+        if all(x in model.errors for x in edges):
+            return least
     if importlib.util.find_spec("ldpc") is None:
-        return 3
+        return least
     halves = model_halves(model, may_split=True)
-    if max(x.flips.shape[1] for x in halves) > _MOST_COLUMNS:
-        return 3
-    return max(min((x for half in halves for x in _logical_weights(half)), default=3), 3)
+    if max(x.flips.shape[1] for x in halves) > most_columns:
+        return least
+    return max(min((x for half in halves for x in _logical_weights(half)), default=least), least)
 
 
 def _logical_weights(half: Half) -> list[int]:

@@ -50,7 +50,7 @@ class _Cases(NamedTuple):
     probes: list[Step]
     members: list[tuple[int, ...]]
     p: np.ndarray
-    slopes: np.ndarray
+    slopes: np.ndarray  # A chain's. Those of one step depend on which cases look alike.
 
 
 def axis_attenuations(step: Step) -> tuple[np.ndarray, np.ndarray] | None:
@@ -155,7 +155,10 @@ def _merged(cases: _Cases, of_probes: list[Symptom]) -> ExclusiveChannel:
     numbers: dict[Symptom, int] = {}
     outcomes = [numbers.setdefault(x, len(numbers)) for x in symptoms]
     gather = np.arange(len(numbers))[:, None] == np.array(outcomes)[None]
-    return ExclusiveChannel(cases.steps, list(numbers), gather @ cases.p, gather @ cases.slopes)
+    p = gather @ cases.p
+    # A step's strength scales all its errors; or, beside a known flip, all the other outcomes.
+    slopes = p - (np.arange(len(p)) == (p.argmax() if p.max() > 0.5 else 0))
+    return ExclusiveChannel(cases.steps, list(numbers), p, slopes[:, None])
 
 
 def _cases(steps: tuple[Step, ...]) -> _Cases:
@@ -177,7 +180,6 @@ def _chain(steps: tuple[Step, ...]) -> tuple[list[Step], list, np.ndarray, np.nd
 
 
 def _one_step(step: Step) -> tuple[list[Step], list, np.ndarray, np.ndarray]:
-    """The strength scales every error; or, beside a known flip, every other case."""
     step = step.as_pauli_channel() if step.is_over_mixing else step
     qubits, is_heralded = step.targets.split(), step.name.startswith("HERALDED")
     probes = [Step(f"{axis}_ERROR", qubit) for qubit in qubits for axis in "XZ"]
@@ -187,8 +189,7 @@ def _one_step(step: Step) -> tuple[list[Step], list, np.ndarray, np.ndarray]:
         probes.append(Step("MPAD", "0"))
     errors = [step.arguments[0] / 4] * 4 if step.name == "HERALDED_ERASE" else step.arguments
     p = np.array([max(1 - math.fsum(errors), 0), *errors])
-    usual = p.argmax() if p.max() > 0.5 else 0
-    return probes, members, p, (p - (np.arange(len(p)) == usual))[:, None]
+    return probes, members, p, np.zeros((len(p), 0))
 
 
 def _paulis(qubits: int) -> Iterator[tuple[int, ...]]:

@@ -3,7 +3,7 @@
 A tracker's state is laid out by its circuits' operations and waits. That release ended a layer at
 each end of a REPEAT block, gave the data's readout no layer of its own, tied only a readout's flip
 to its operation when it scheduled gates, dropped heralds of no strength, and folded no tagged
-block.
+block. It took no `E` for idle noise in a circuit with a chain, and knew no known flips.
 """
 
 import contextlib

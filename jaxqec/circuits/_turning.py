@@ -36,7 +36,13 @@ from jaxqec.circuits._steps import (
     with_inserted,
 )
 from jaxqec.circuits._uniform import IDLE_TAGS, with_uniform_noise
-from jaxqec.circuits._waits import pauli_rates, waits_of, with_idle_noise, with_long_waits_apart
+from jaxqec.circuits._waits import (
+    pauli_rates,
+    unturnable_noise,
+    waits_of,
+    with_idle_noise,
+    with_long_waits_apart,
+)
 
 PROBE = 1e-6
 
@@ -108,6 +114,11 @@ class Turnable:
     def short(self) -> Steps:
         """The steps, with few rounds."""
         return shortened(self.steps)
+
+    @functools.cached_property
+    def unturnable(self) -> list[str]:
+        """The names of the channels in its waits that may be biased, but are never turned."""
+        return unturnable_noise(self.steps, self.waits)
 
     @property
     def idle_kinds(self) -> set[str]:

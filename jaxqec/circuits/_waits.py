@@ -65,17 +65,34 @@ class _Gap(NamedTuple):
 
 
 def pauli_rates(step: Step) -> Any:
-    """Return a one-qubit channel's (p_x, p_y, p_z); None for any other step."""
-    if step.name == "PAULI_CHANNEL_1":
-        return np.array(step.arguments)
+    """Return a one-qubit channel's (p_x, p_y, p_z); None for any other step.
+
+    If one Pauli is likelier than a half, it is a known flip, and these are the errors beside it.
+    """
     name = f"{step.targets[0]}_ERROR" if step.name == "E" and len(step.qubits) == 1 else step.name
-    return np.multiply(_SHARES[name], step.arguments[0]) if name in _SHARES else None
+    if name != "PAULI_CHANNEL_1" and name not in _SHARES:
+        return None
+    rates = np.multiply(_SHARES.get(name, 1), step.arguments)
+    if rates.max() <= 0.5 or is_first_reading():
+        return rates
+    # In the order I, X, Y, Z, two Paulis multiply as their numbers do under exclusive or.
+    return np.r_[max(1 - rates.sum(), 0), rates][np.arange(1, 4) ^ (rates.argmax() + 1)]
+
+
+def unturnable_noise(steps: Steps, waits: list[Wait]) -> list[str]:
+    """Return the names of the channels in waits that may be biased, but that no turn holds."""
+    held = {x for wait in waits for x in wait.noise}
+    free = (x for x, owner, _ in owned_noise(layers_of(steps)) if owner is None and x not in held)
+    suspects = (x for x in free if len(x.qubits) == 1 and x.tag not in _NOT_IDLE)
+    return sorted({x.name for x in suspects if x.name.startswith(("HERALDED_P", "ELSE_"))})
 
 
 def _gaps(steps: Steps) -> Iterator[_Gap]:
     """Yield each one, also before a qubit's first step and after its last."""
     layers = layers_of(steps)
-    has_chains = any(x.name.startswith("ELSE_") for x in each_step(steps))
+    chained = {x for x, after in pairwise(each_step(steps)) if after.name.startswith("ELSE_")}
+    if chained and is_first_reading():
+        chained = {x for x in each_step(steps) if x.name == "E"}
     unowned = {step for step, owner, _ in owned_noise(layers) if owner is None}
     times, lines = defaultdict(list), defaultdict(list)
     for time, layer in enumerate(layers):
@@ -90,9 +107,7 @@ def _gaps(steps: Steps) -> Iterator[_Gap]:
 
     def is_idle(step: Step) -> bool:
         is_free = step.tag == "idle" or (step in unowned and step.tag not in _NOT_IDLE)
-        rates = pauli_rates(step) if is_free and not (has_chains and step.name == "E") else None
-        # A known flip is no noise to turn.
-        return rates is not None and (rates.max() <= 0.5 or is_first_reading())
+        return is_free and pauli_rates(step) is not None and step not in chained
 
     for qubit, line in lines.items():
         spans = pairwise([len(layers), *times[qubit], 0])

@@ -20,6 +20,7 @@ from jaxqec.learning._flip_checks import SHIFTS, FlipTally
 _MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots.
 _DETECTORS_IN_A_JOB = 2**21  # Over its shots, for matching.
 _BITS_IN_A_BLOCK = 2**23
+_CLEARLY_WORSE = 3  # In standard errors.
 
 
 class Comparison(NamedTuple):
@@ -84,6 +85,12 @@ class HeldOutShots(contextlib.AbstractContextManager):
         if complaint := tally.complaint():
             return Comparison(self._decoder.name, wanted, None, None, None, [complaint, *notes])
         old, new, either = totals.tolist()
+        if new - old > _CLEARLY_WORSE * either**0.5:
+            notes.append(
+                f"the {self._decoder.name} decoder fails more often with the learned model, so "
+                "decode with the prior. Truer rates need not suit a decoder that only approximates "
+                "them, as matching does with erasures"
+            )
         return Comparison(self._decoder.name, wanted, old, new, either**0.5, notes)
 
     def _split(self, wanted: int, has_order: bool) -> EventCounts:

@@ -52,7 +52,7 @@ def fitted_circuit(
     whole = best = _strengths(device, steps, operations, attenuations, log_errors)
     # Idle noise is often biased. It gets a strength for each axis where the events call for that.
     waits = _distinct_waits(whole)
-    axes = {x: _axes(x) for x, own in operations.items() if own in waits and x.name in _CHANNELS}
+    axes = {x: _axes(x) for x, own in operations.items() if own in waits and _has_axes(x)}
     of_axes = operations | {
         y: Operation(f"{operations[x].kind} {y.name}", x.qubits) for x in axes for y in axes[x]
     }
@@ -127,6 +127,10 @@ def _distinct_waits(strengths: _Strengths) -> set[Operation]:
     groups = dict(zip(strengths.factors, strengths.groups.tolist(), strict=True))
     busy = {group for operation, group in groups.items() if operation.kind not in IDLE_TAGS}
     return {operation for operation, group in groups.items() if group not in busy}
+
+
+def _has_axes(step: Step) -> bool:
+    return step.name in _CHANNELS and sum(step.arguments) <= 0.5
 
 
 def _axes(channel: Step) -> list[Step]:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 import stim
-from devices import generated, repetition
+from devices import bits_in_a_line, generated, repetition
 
 import jaxqec as jq
 from jaxqec.analysis import circuit_p_fail
@@ -70,3 +70,8 @@ def test_distances(source, distance):
 def test_the_distance_of_a_model_without_a_graph():
     noisy = Noisy(jq.analysis.memory_circuit(jq.Code.parse("golay-23"), (0.01, 0.01, 0.01)))
     assert not noisy.model.is_graph and fault_distance(noisy.model, noisy.stim_model) == 7
+
+
+def test_a_decoder_that_ignores_heralds_loses_distance():
+    circuit = bits_in_a_line("HERALDED_ERASE(0.1) 0 1 2 3 4", 5)
+    assert "distance of 10 should" in notes_of(circuit_p_fail(circuit, decoder="pymatching"))

@@ -151,6 +151,11 @@ def test_a_certain_flip_changes_nothing(flip):
     assert "known flip" in " ".join(rate.notes)
 
 
+def test_outcomes_that_add_up_to_a_known_flip_have_the_rarer_error_s_share():
+    rate = circuit_p_fail(bits_in_a_line("PAULI_CHANNEL_1(0.45, 0.45, 0) 0 1 2", 3))
+    assert abs(rate.slope - 6 * 0.1**2 * 0.9 / binom.sf(1, 3, 0.1)) < 4 * rate.slope_se
+
+
 @pytest.mark.slow
 def test_a_surface_code_with_erasures_by_stim_by_shots_and_by_splitting():
     circuit = with_erasures(generated(rounds=3, p=3e-4), 0.01)

@@ -32,7 +32,7 @@ def repetition_codes(draw):
         draw(st.sampled_from(["", "DEPOLARIZE1(0.002) 0 2 4"])),
         "CX 0 1 2 3\nDEPOLARIZE2(0.003) 0 1 2 3",
         "CX 2 1 4 3\nDEPOLARIZE2(0.003) 2 1 4 3",
-        "M(0.02) 1 3\nDETECTOR rec[-1]\nDETECTOR rec[-2]",
+        draw(st.sampled_from(["M", "MR"])) + "(0.02) 1 3\nDETECTOR rec[-1]\nDETECTOR rec[-2]",
         draw(st.sampled_from(["", "Z_ERROR(0.004) 0 2 4"])),
     ]
     round_ = [x + draw(st.sampled_from(["", "\nTICK"])) for x in round_]

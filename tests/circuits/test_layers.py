@@ -32,6 +32,12 @@ def test_each_channel_belongs_to_what_its_layer_does_to_its_qubits(text, expecte
     assert operations(text.replace("; ", "\n")) == expected
 
 
+@pytest.mark.parametrize(("read", "kind"), [("M", "readout"), ("MR", "idle")])
+def test_the_data_are_read_with_the_last_checks_unless_those_are_reset(read, kind):
+    text = f"{read} 1; TICK; X_ERROR(0.1) 0; {read} 1; DETECTOR rec[-1]; M 0"
+    assert operations(text.replace("; ", "\n")) == [f"{kind} 0"]
+
+
 def test_ticks_are_not_needed():
     circuit = generated()
     without = "\n".join(x for x in str(circuit).split("\n") if x.strip() != "TICK")

@@ -88,3 +88,14 @@ def test_a_long_block_is_searched_as_a_short_one(build):
     (own,) = turnables(build(100_000))
     short = own.turned(["I"] * len(own.waits), 0, short=True)
     assert any(short == build(rounds) for rounds in range(3, 12))
+
+
+def test_idle_noise_is_what_is_left_beside_a_known_flip():
+    (own,) = turnables(with_gates("z", (0.01, 0.002, 0.98), GATE_ERRORS, 3))
+    np.testing.assert_allclose(own.passes.rates, [[0.002, 0.01, 0.008]] * 27)
+
+
+def test_a_chain_is_not_turned_but_a_lone_correlated_error_is():
+    noise = "E(0.01) Z1\nELSE_CORRELATED_ERROR(0.01) X1\nE(0.01) Z3\nMR "
+    (own,) = turnables(stim.Circuit(str(generated(p=0)).replace("MR ", noise)))
+    assert {x.qubit for x in own.waits} == {3} and own.unturnable == ["ELSE_CORRELATED_ERROR"]

@@ -193,3 +193,17 @@ def test_bad_input_is_named_and_nothing_is_written(learn, tmp_path, command, mes
     status, out, err = learn(command)
     assert (status, out) == (2, "") and message in err
     assert sorted(x.name for x in tmp_path.iterdir()) == ["c.stim", "e.b8", "o.b8"]
+
+
+@pytest.mark.slow
+def test_a_learned_model_that_decodes_worse_gets_a_note(learn):
+    """These observables are flipped just where the prior's decoder says that they are."""
+    from pymatching import Matching
+
+    (circuit := uneven(CIRCUIT, 1)).to_file("c.stim")
+    prior = circuit.detector_error_model(decompose_errors=True)
+    matching = Matching.from_detector_error_model(prior, enable_correlations=True)
+    save("o.b8", matching.decode_batch(EVENTS, enable_correlations=True))
+    row = learn("e.b8 --circuit c.stim --observables o.b8")
+    assert row["failures_before"] < row["failures_after"]
+    assert "decode with the prior" in row["notes"][0]

@@ -122,6 +122,11 @@ def design_circuits(
     if turns.is_biased and leaves_errors_unseen(own):
         notes.append(UNSEEN)
         warnings.warn(UNSEEN, stacklevel=2)
+    if names := sorted({name for x in own for name in x.unturnable}):
+        notes.append(
+            f"idle noise that is written with {' or '.join(names)} is never turned; only plain "
+            "Pauli channels such as PAULI_CHANNEL_1 are"
+        )
     if had_turns:
         notes.append("the circuits' earlier turns were taken out, so `unrotated` is without them")
     notes += dict.fromkeys(note for x in sources for note in x.notes)
@@ -214,6 +219,8 @@ class _Findings:
 
 
 def _why_no_turn(turns: Turns) -> str:
+    if not turns.is_biased and any(x.unturnable for x in turns.circuits):
+        return "the circuits have no biased idle noise of a kind that can be turned"
     if not turns.rates:
         return "the circuits have no idle noise, and no other noise can be turned"
     if not turns.is_biased:
