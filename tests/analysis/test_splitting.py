@@ -65,6 +65,7 @@ def test_intervals_cover_where_the_main_failure_is_on_a_middle_scale(modes, monk
     assert np.median([x.p_fail_se / x.p_fail for x in found]) < 0.25
 
 
+@pytest.mark.slow
 def test_chains_that_go_wrong_together_are_caught_by_shots(monkeypatch):
     """These chains lose faults too slowly, so all the populations agree on too low a rate."""
     model, truth = repetition([1e-3] * 9)
@@ -79,7 +80,9 @@ def test_chains_that_go_wrong_together_are_caught_by_shots(monkeypatch):
 
 def test_shots_are_taken_where_they_are_cheaper_and_splitting_agrees():
     circuit = generated(p=0.003)
-    shots, split = (circuit_p_fail(circuit, method=x) for x in ("auto", "splitting"))
+    shots, split = (
+        circuit_p_fail(circuit, decoder="matching", method=x) for x in ("auto", "splitting")
+    )
     assert (shots.method, split.method) == ("shots", "splitting")
     assert abs(shots.p_fail - split.p_fail) < 4 * np.hypot(shots.p_fail_se, split.p_fail_se)
     assert max(shots.p_fail_se / shots.p_fail, split.p_fail_se / split.p_fail) <= 0.05

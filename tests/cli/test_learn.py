@@ -203,7 +203,8 @@ def test_a_learned_model_that_decodes_worse_gets_a_note(learn):
     (circuit := uneven(CIRCUIT, 1)).to_file("c.stim")
     prior = circuit.detector_error_model(decompose_errors=True)
     matching = Matching.from_detector_error_model(prior, enable_correlations=True)
-    save("o.b8", matching.decode_batch(EVENTS, enable_correlations=True))
+    save("e.b8", events := sample(DEVICE, 80_000)[0])
+    save("o.b8", matching.decode_batch(events, enable_correlations=True))
     row = learn("e.b8 --circuit c.stim --observables o.b8")
     assert row["failures_before"] < row["failures_after"]
     assert "decode with the prior" in row["notes"][0]
