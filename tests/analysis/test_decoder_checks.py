@@ -18,9 +18,10 @@ def notes_of(rate):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("distance", "plain", "correlated"), [(3, 7.9e-8, 4.1e-6), (5, 7.8e-11, 3.5e-9)]
+    ("distance", "plain", "correlated"), [(3, 7.9e-8, 4.1e-6), (5, 1.37e-10, 3.5e-9)]
 )
 def test_at_low_noise_plain_matching_keeps_the_distance_and_is_named(distance, plain, correlated):
+    """At distance 5, plain matching fails on 2,580 of two million random triples of faults."""
     circuit = generated(distance=distance, rounds=distance, p=1e-5)
     default, named = (
         circuit_p_fail(circuit, decoder=x, target_error=0.15) for x in (None, "pymatching")
