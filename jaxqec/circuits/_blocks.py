@@ -12,6 +12,8 @@ from collections.abc import Iterable
 from jaxqec.circuits._first_reading import is_first_reading
 from jaxqec.circuits._steps import Repeat, Step, Steps, gate_of, unrolled
 
+FLIPS = ("X_ERROR", "Y_ERROR", "Z_ERROR")
+
 
 def measures(step: Step) -> bool:
     """Tell whether a step measures qubits."""
@@ -31,22 +33,27 @@ def final_readout(steps: Steps) -> Step | None:
     """Return the first step of the data's readout, if that needs a layer of its own.
 
     Stim's own circuits have no TICK between the last round's checks and that readout. It is what
-    follows the checks' detectors, where all the rest is on qubits that were never measured before.
+    follows the checks' detectors, where all later gates are on qubits not measured before.
     The checks must be reset as they are read: devices that read every qubit at once do not do that.
     """
     line = two_passes(steps)
     times = Counter(qubit for step in line if measures(step) for qubit in step.qubits)
-    physical = [index for index, step in enumerate(line) if _is_physical(step)]
-    last = max((x for x in physical if any(times[q] != 1 for q in line[x].qubits)), default=None)
-    later = [x for x in physical if last is not None and x > last]
+    acting = [index for index, step in enumerate(line) if step.acts]
+    last = max((x for x in acting if any(times[q] != 1 for q in line[x].qubits)), default=len(line))
+    later = [x for x in acting if x > last]
     read = next((x for x in later if measures(line[x])), None)
-    if last is None or read is None or is_first_reading():
+    if read is None or is_first_reading():
         return None
-    names = [x.name for x in line[last:read]]
-    check = next((x for x in line[last::-1] if measures(x)), None)
-    if "TICK" in names or "DETECTOR" not in names or not (check and gate_of(check.name).is_reset):
+    check, first = next((x for x in line[last::-1] if measures(x)), None), later[0]
+    if not (check and gate_of(check.name).is_reset) or any(
+        x.name == "TICK" for x in line[last:read]
+    ):
         return None
-    return line[next(x for x in later if x > last + names.index("DETECTOR"))]
+    if not any(x.name == "DETECTOR" for x in line[last:first]):
+        return None
+    while line[first - 1].name in FLIPS and all(times[q] == 1 for q in line[first - 1].qubits):
+        first -= 1  # The readout's own flips go with it.
+    return line[first]
 
 
 def _opens_with_a_tick(line: Iterable[Step], also: Step | None = None) -> bool:

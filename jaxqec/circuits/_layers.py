@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from itertools import accumulate, islice, pairwise, takewhile
 from typing import NamedTuple
 
-from jaxqec.circuits._blocks import final_readout, measures
+from jaxqec.circuits._blocks import FLIPS, final_readout, measures
 from jaxqec.circuits._first_reading import is_first_reading
 from jaxqec.circuits._steps import Step, Steps, gate_of, unescaped, unfused, unrolled
 
 TURN = "turn"  # The tag of a turn's gates, which take no time, and of their noise.
-_FLIPS = ("X_ERROR", "Y_ERROR", "Z_ERROR")
 
 Layer = list[Step]
 
@@ -156,11 +155,11 @@ def _owners(segment: Layer) -> dict[int, int]:
         if all(uses[x] == 1 for x in step.qubits):
             owners |= {x: place for qubit in step.qubits for x in lines[qubit] if is_channel(x)}
         elif all(after := [first_noise(place, x) for x in step.qubits]):
-            is_reset = gate_of(step.name).is_reset and segment[after[0][0]].name in _FLIPS
+            is_reset = gate_of(step.name).is_reset and segment[after[0][0]].name in FLIPS
             if is_reset or all(readouts[x[0]] == readouts[place] for x in after):
                 owners |= {x: place for own in after for x in own}
         earlier = lines[step.qubits[0]][: bisect(lines[step.qubits[0]], place - 1)]
-        if measures(step) and earlier and segment[earlier[-1]].name in _FLIPS:
+        if measures(step) and earlier and segment[earlier[-1]].name in FLIPS:
             flips[earlier[-1]] = place
     return flips if is_first_reading() else owners | flips
 

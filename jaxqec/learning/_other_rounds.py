@@ -5,6 +5,7 @@ tie together only detectors of one shot. Each number of rounds therefore predict
 along the stream of bits, and the right one explains the most.
 """
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ _MOST_EVENTS, _MOST_BITS, _MOST_ADDED_ROUNDS, _MOST_GAPS = 60_000, 2**22, 250, 2
 _CLEAR_GAIN = 80  # In the variance of a pair's count. That is 4.5 standard errors.
 _LEAST_GAIN = 0.005  # Of the score: about what one wrong end in a hundred rounds costs.
 _CLEAR_SILENCE = 30  # Events that a round's detectors would have had.
+_USUAL_PAIRS, _STRONGEST_PAIR = 0.9, 2  # No pair counts for over twice that quantile of the rest.
 _PTB64_SHOTS = 64
 
 
@@ -69,9 +71,12 @@ def _added_rounds(
     streams: np.ndarray, unit: int, width: int, period: int, pairs: np.ndarray, weights: np.ndarray
 ) -> int:
     """Return how many more rounds than the circuit's explain the streams clearly best, or 0."""
-    gaps, length, rate = pairs[:, 1] - pairs[:, 0], streams.shape[1], streams.mean()
+    gaps, length = pairs[:, 1] - pairs[:, 0], streams.shape[1]
+    rates = streams.reshape(-1, width + -width % unit).mean(0)  # Of each column, as it was read.
     kept = np.argsort(-np.bincount(gaps, weights**2))[:_MOST_GAPS]
     kept = kept[kept > 0]
+    if not streams.size:
+        return 0
     table = np.zeros((width, len(kept)))  # A pair's weight, by its first detector and its gap.
     counts = np.zeros((length, len(kept)), np.int8)  # Of the streams in which both bits are set.
     for column, gap in enumerate(kept.tolist()):
@@ -79,17 +84,27 @@ def _added_rounds(
         counts[:-gap, column] = (streams[:, :-gap] & streams[:, gap:]).sum(0)
     places, columns = np.nonzero(counts)
     both = counts[places, columns]
+    by_chance = rates[:, None] * rates[(np.arange(len(rates))[:, None] + kept[None]) % len(rates)]
+    # One strong correlation that the model lacks, or a gauge's, must not decide the matter alone.
+    cells = counts.reshape(-1, *by_chance.shape).sum(0)
+    chance = by_chance * streams.size / len(rates)
+    usual = np.quantile((cells - chance)[:width][table > 0], _USUAL_PAIRS)
+    most = chance + _STRONGEST_PAIR * max(usual, 1)
+    both = both * np.minimum(most / np.maximum(cells, 1), 1)[places % len(rates), columns]
 
     def score(added: int) -> tuple[float, float]:
         """Return the squared correlation explained, and a count's variance in the same units."""
         own = _with_rounds(table, period, added)
         own = np.pad(own, ((0, -len(own) % unit), (0, 0)))
         shots, seen = streams.size / len(own), own[places % len(own), columns]
-        excess, norm = seen @ both - shots * rate**2 * own.sum(), shots * np.sum(own**2) + 1e-300
+        # Along the stream, each place of a shot meets every column that is in step with it.
+        shape = (-1, math.gcd(len(own), len(rates)), len(kept))
+        expected = shots * np.sum(own.reshape(shape).sum(0) * by_chance.reshape(shape).mean(0))
+        excess, norm = seen @ both - expected, shots * np.sum(own**2) + 1e-300
         return max(excess, 0) ** 2 / norm, seen**2 @ both / norm
 
-    fewest, most = 1 - width // period, min(_MOST_ADDED_ROUNDS, (length // 4 - width) // period)
-    choices = range(fewest, max(most, 0) + 1)[: 2 * _MOST_ADDED_ROUNDS]
+    fewest, longest = 1 - width // period, min(_MOST_ADDED_ROUNDS, (length // 4 - width) // period)
+    choices = range(fewest, max(longest, 0) + 1)[: 2 * _MOST_ADDED_ROUNDS]
     (best, variance), added = max((score(x), x) for x in choices)
     return added if best - score(0)[0] > max(_CLEAR_GAIN * variance, _LEAST_GAIN * best) else 0
 

@@ -12,10 +12,12 @@ from hypothesis import strategies as st
 
 from jaxqec.circuits import (
     Folded,
+    LongWaits,
     aligned,
     describe_device,
     layers_of,
     operations_of,
+    rewritten,
     steps_of,
     turnables,
 )
@@ -130,3 +132,12 @@ def test_each_command_gives_the_same_on_both_forms(command, key, cli, tmp_path, 
         assert rows[0].get("rounds") == rows[1].get("rounds")
     else:
         assert rows[0] == pytest.approx(rows[1], rel=0.01)
+
+
+def test_a_uniform_prior_s_last_round_has_its_long_wait():
+    """Its checks get idle noise after their last readout, while the data are read."""
+    prior = describe_device(generated(rounds=5, p=0)).circuit
+    for form in (prior, prior.flattened()):
+        (own,) = turnables(form)
+        assert rewritten(own.steps) == form
+        assert LongWaits(own, own.qubits, np.ones(len(own.qubits))).rounds == 5

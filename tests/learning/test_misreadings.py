@@ -50,3 +50,17 @@ def test_readings_that_fit_alike_are_all_named():
     events = through_b8(sample(circuit, 20_000)[0].reshape(-1, 8)[:, ::-1].reshape(-1, 40), 40)
     found = better_reading(events, circuit)
     assert "numpy.packbits" in found and "BitArray" in found and "inverted" not in found
+
+
+def test_detectors_that_fire_far_more_than_the_rest_suggest_no_other_rounds():
+    circuit, rng = generated(), np.random.default_rng(0)
+    events = sample(circuit, 30_000)[0]
+    events[:, [9, 17]] ^= rng.random((30_000, 2)) < 0.3
+    assert better_reading(events, circuit) is None
+
+
+@pytest.mark.parametrize("p", [0.05, 0.5])
+def test_nor_does_one_strong_correlation_that_the_model_lacks(p):
+    events = sample(generated(), 30_000)[0]
+    events[:, [5, 13]] ^= np.random.default_rng(0).random((30_000, 1)) < p
+    assert better_reading(events, generated()) is None

@@ -169,7 +169,7 @@ def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Arra
 
 
 class WindowLikelihood:
-    """These counts of the windows' subsets, as `Evidence` about the errors of `Exclusions`.
+    """A record's counts of the windows' subsets, as `Evidence` about the errors of `Exclusions`.
 
     It compiles on every core.
     """
