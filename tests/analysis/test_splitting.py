@@ -67,7 +67,7 @@ def test_intervals_cover_where_the_main_failure_is_on_a_middle_scale(modes, monk
 
 @pytest.mark.slow
 def test_chains_that_go_wrong_together_are_caught_by_shots(monkeypatch):
-    """These chains lose faults too slowly, so all the populations agree on too low a rate."""
+    """Chains run at raised noise keep too many faults, so every population's rate is too low."""
     model, truth = repetition([1e-3] * 9)
     options = {"decoder": "pymatching", "method": "splitting", "shots": 400_000}
     sound, run = circuit_p_fail(model, **options), Chains.run

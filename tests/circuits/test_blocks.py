@@ -135,7 +135,7 @@ def test_each_command_gives_the_same_on_both_forms(command, key, cli, tmp_path, 
 
 
 def test_a_uniform_prior_s_last_round_has_its_long_wait():
-    """Its checks get idle noise after their last readout, while the data are read."""
+    """A uniform prior gives the check qubits idle noise while the data are read at the end."""
     prior = describe_device(generated(rounds=5, p=0)).circuit
     for form in (prior, prior.flattened()):
         (own,) = turnables(form)

@@ -197,7 +197,7 @@ def test_bad_input_is_named_and_nothing_is_written(learn, tmp_path, command, mes
 
 @pytest.mark.slow
 def test_a_learned_model_that_decodes_worse_gets_a_note(learn):
-    """These observables are flipped just where the prior's decoder says that they are."""
+    """The observables are the predictions of the prior's decoder, so no fit can beat that."""
     from pymatching import Matching
 
     (circuit := uneven(CIRCUIT, 1)).to_file("c.stim")
