@@ -2,9 +2,8 @@
 
 import contextlib
 import gzip
+import io
 import os
-import shutil
-import tempfile
 import threading
 import zipfile
 import zlib
@@ -26,11 +25,11 @@ def atomic_write(path: PathLike, mode: str = "wb") -> Iterator[IO[Any]]:
     text: dict[str, Any] = {} if "b" in mode else {"encoding": "utf-8", "newline": ""}
     try:
         if text and target.suffix.lower() == ".gz":
-            with tempfile.TemporaryFile("w+", **text) as plain:  # A writer may want to seek.
-                yield plain
-                plain.seek(0)
-                with _replacing(target, "wb") as raw, gzip.GzipFile("", "wb", 6, raw, 0) as packed:
-                    shutil.copyfileobj(plain.buffer, packed)  # type: ignore[attr-defined]
+            with (
+                _replacing(target, "wb") as raw,
+                io.TextIOWrapper(gzip.GzipFile("", "wb", 6, raw, mtime=0), **text) as file,
+            ):
+                yield file
         else:
             with _replacing(target, mode, **text) as file:
                 yield file

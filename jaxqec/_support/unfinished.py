@@ -22,17 +22,12 @@ def keeping_result(so_far: Callable[[str], Any], stops: Any = _STOPS) -> Iterato
         raise
 
 
-def result_so_far(stop: BaseException) -> Any:
-    """Return what `keeping_result` attached to an exception; None if there is nothing."""
-    return getattr(stop, _ATTRIBUTE, None)
-
-
 @contextlib.contextmanager
 def showing_result(show: Callable[[Any], None]) -> Iterator[None]:
     """If the block is stopped with a result so far, show that, and let the exception go on."""
     try:
         yield
     except _STOPS as stop:
-        if (result := result_so_far(stop)) is not None:
+        if (result := getattr(stop, _ATTRIBUTE, None)) is not None:
             show(result)
         raise

@@ -17,7 +17,12 @@ from jaxqec.circuits._error_model import (
     targets_of,
     whole,
 )
-from jaxqec.circuits._exclusive import ExclusiveChannel, exclusive_channels, scaled_channel
+from jaxqec.circuits._exclusive import (
+    ExclusiveChannel,
+    chain_chances,
+    exclusive_channels,
+    scaled_channel,
+)
 from jaxqec.circuits._fault_table import COIN_FLIP, FaultTable
 from jaxqec.circuits._first_reading import first_reading
 from jaxqec.circuits._folded import Folded

@@ -125,13 +125,27 @@ def exclusive_channels(steps: Steps) -> list[ExclusiveChannel]:
         for probe in cases[step].probes:
             lines.append(f"{probe.name}[{probes}]({_PROBE}) {probe.targets}")
             probes += 1
-    found = [NOTHING] * probes
-    model = model_of(stim.Circuit("\n".join(lines)), decomposes=False)
-    for _, tag, _, targets in error_lines(str(model).split("\n")):
-        if tag:
-            found[int(tag)] = symptom_of(targets)
+    symptoms = probed_symptoms(stim.Circuit("\n".join(lines)))
+    found = [symptoms.get(x, NOTHING) for x in range(probes)]
     merged = (_merged(own, found[first : first + len(own.probes)]) for first, own in passes)
     return [x for x in merged if any(map(any, x.symptoms))]
+
+
+def chain_chances(p: np.ndarray, channels: np.ndarray | None = None) -> np.ndarray:
+    """Return each outcome's chance given that no earlier one of its channel happened, as in `ELSE`.
+
+    `channels` numbers the channel of each outcome, in rising order. By default there is just one.
+    """
+    earlier = p.cumsum() - p
+    if channels is not None:
+        earlier -= earlier[np.searchsorted(channels, channels)]
+    return (p / np.maximum(1 - earlier, 1e-300)).clip(max=1)
+
+
+def probed_symptoms(circuit: Any) -> dict[int, Symptom]:
+    """Return what each error with a number for its tag flips, in a circuit with no other noise."""
+    lines = error_lines(str(model_of(circuit, decomposes=False)).split("\n"))
+    return {int(tag): symptom_of(targets) for _, tag, _, targets in lines if tag}
 
 
 def scaled_channel(channel: ExclusiveChannel, factors: Sequence[float]) -> list[Step]:
@@ -143,8 +157,7 @@ def scaled_channel(channel: ExclusiveChannel, factors: Sequence[float]) -> list[
     own = np.array([x.arguments[0] for x in channel.steps])
     p = own * np.r_[1, np.cumprod(1 - own)[:-1]]
     p = np.where(p < 0.5, flip_probability(attenuation(p) * factors), p)
-    chances = (p / np.maximum(1 - (p.cumsum() - p), 1e-300)).clip(max=1)
-    pairs = zip(channel.steps, chances.tolist(), strict=True)
+    pairs = zip(channel.steps, chain_chances(p).tolist(), strict=True)
     return [replace(step, arguments=(float(f"{x:.6g}"),)) for step, x in pairs]
 
 

@@ -22,6 +22,7 @@ from jaxqec.circuits._error_model import (
 from jaxqec.circuits._exclusive import (
     ExclusiveChannel,
     axis_attenuations,
+    chain_chances,
     exclusive_channels,
     exclusive_steps,
     without_noise,
@@ -79,7 +80,7 @@ class FaultTable:
             own = (channel.symptoms[x] for x in others)
             self.symptoms += [whole((x, base)) for x in own] if usual else own
             expected.append(p := channel.p[others])
-            means.append(-np.log1p(-p / (1 - (p.cumsum() - p))))
+            means.append(-np.log1p(-chain_chances(p)))
             channels.append(np.full(len(p), number))
         self.means, self.expected, self.channels = map(np.concatenate, (means, expected, channels))
         self.unexpected: Symptom = whole(x for x in certain if any(x))

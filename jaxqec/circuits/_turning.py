@@ -14,12 +14,11 @@ from jaxqec.circuits._error_model import (
     Error,
     attenuation,
     error_lines,
-    flipped,
     model_of,
     parts_of,
     rarer,
 )
-from jaxqec.circuits._exclusive import without_noise
+from jaxqec.circuits._exclusive import probed_symptoms, without_noise
 from jaxqec.circuits._layers import TURN, is_turn, layers_of, operations_of, owned_noise
 from jaxqec.circuits._limits import check_limits, check_size
 from jaxqec.circuits._shortening import shortened
@@ -153,13 +152,12 @@ class Turnable:
             return {}
         quiet = [[y.tagged() for y in without_noise(x)] for x in line]
         quiet.insert(moment, [x for qubit in qubits for x in probes(qubit, qubit, PROBE)[::2]])
-        model = model_of(rewritten([x for own in quiet for x in own]), decomposes=False)
+        symptoms = probed_symptoms(rewritten([x for own in quiet for x in own]))
         found: dict[int, tuple[set[int], set[int]]] = defaultdict(lambda: (set(), set()))
-        for _, tag, _, targets in error_lines(str(model).split("\n")):
-            if tag:
-                qubit, axis = divmod(int(tag), 3)
-                for observable in flipped(targets, "L"):
-                    found[observable][axis // 2].add(qubit)
+        for tag, (_, observables) in symptoms.items():
+            qubit, axis = divmod(tag, 3)
+            for observable in observables:
+                found[observable][axis // 2].add(qubit)
         return found
 
     @functools.cached_property

@@ -14,6 +14,7 @@ from jaxqec.analysis.sampled._experiment import Estimate
 from jaxqec.analysis.sampled._ladder import Ladder, Level, _next_level
 from jaxqec.analysis.sampled._moves import Chains
 from jaxqec.analysis.sampled._rate import rate_of_populations, rate_of_shots
+from jaxqec.circuits._noisy import KNOWN_FLIPS
 
 UNEVEN = 3e-6 * np.random.default_rng(0).lognormal(0, 1, 7)
 
@@ -136,9 +137,11 @@ def test_ctrl_c_prints_the_estimate_so_far(cli, tmp_path, monkeypatch):
 
     monkeypatch.setattr(_estimation.Estimation, "_growth_needed", interrupted)
     model, truth = repetition([1e-5] * 3)
+    model += stim.DetectorErrorModel("error(1) D0")
     model.to_file(path := tmp_path / "model.dem")
     status, out, _ = cli("pfail", path, "--json")
     row = json.loads(out)
+    assert KNOWN_FLIPS in row["notes"]
     assert status == 130 and "interrupted" in row["notes"][0] and row["budget"]
     assert abs(row["p_fail"] - truth) < 5 * row["p_fail_se"] < truth
 

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -90,8 +91,7 @@ def circuit_p_fail(
     limits = Limits.of(experiment, method, shots, target_error)
     estimation = Estimation(experiment, limits, [seed], "p_fail" if progress else None)
     with Pool() as pool:
-        rate = with_budget(estimation, pool)
-        rate.notes.extend(noisy.notes)
+        rate = with_budget(estimation, pool, noisy.notes)
         with keeping_result(functools.partial(unfinished, rate)):
             if decoder is None:
                 rate.notes.extend(notes_on_default([rate], pool, seed, progress))
@@ -103,19 +103,24 @@ def notes_on_default(rates: list[CircuitRate], pool: Pool, seed: int, progress: 
     return better_decoder_notes([x._failures for x in rates], summed(rates), pool, seed, progress)
 
 
-def with_budget(estimation: Estimation, pool: Pool) -> CircuitRate:
-    """Run an estimation on a user's circuit or model."""
+def with_budget(estimation: Estimation, pool: Pool, notes: Sequence[str] = ()) -> CircuitRate:
+    """Run an estimation on a user's circuit or model. The rate gets `notes`, even if unfinished."""
+
+    def blamed(rate: SampledRate, is_whole: bool, faults: tuple | None) -> CircuitRate:
+        found = _blamed(rate, Failures.of(estimation, is_whole), faults)
+        found.notes.extend(notes)
+        return found
 
     def so_far(reason: str) -> CircuitRate | None:
         pool.close()
         if (rate := unfinished(estimation.rate(), reason)) is None:
             return None
-        return _blamed(rate, Failures.of(estimation, False), estimation.failing_faults(None))
+        return blamed(rate, False, estimation.failing_faults(None))
 
     with keeping_result(so_far):
         rate = estimation.run(pool)
         faults = estimation.failing_faults(pool)
-        return _blamed(estimation.rate() or rate, Failures.of(estimation, True), faults)
+        return blamed(estimation.rate() or rate, True, faults)
 
 
 def _blamed(rate: SampledRate, failures: Failures, faults: tuple | None) -> CircuitRate:

@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxqec.circuits import Device, ExclusiveChannel, attenuation, flip_probability, membership
+from jaxqec.circuits import (
+    Device,
+    ExclusiveChannel,
+    attenuation,
+    chain_chances,
+    flip_probability,
+    membership,
+)
 from jaxqec.learning.belief._evidence import Evidence
 from jaxqec.learning.belief._shot_noise import Sources
 
@@ -123,10 +130,8 @@ class Exclusions:
         for index, group in enumerate(self._groups):
             own = group.shares * attenuations[group.rows]
             rest -= np.bincount(group.rows, own, len(rest))
-            p = flip_probability(own)
-            totals = np.bincount(group.channels, p)
-            earlier = p.cumsum() - p - (totals.cumsum() - totals)[group.channels]
-            means.append(-np.log1p(-np.minimum(p / np.maximum(1 - earlier, 1e-9), 1 - _LEAST_MEAN)))
+            chances = chain_chances(flip_probability(own), group.channels)
+            means.append(-np.log1p(-np.minimum(chances, 1 - _LEAST_MEAN)))
             rows.append(group.rows)
             channels.append(group.channels * len(self._groups) + index)
         return Sources(
