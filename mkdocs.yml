@@ -54,6 +54,8 @@ nav:
       - data.md
       - codes.md
       - tracking.md
+      - jax.md
+      - own-parts.md
       - analysis.md
       - campaigns.md
       - comparison.md

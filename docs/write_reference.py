@@ -10,8 +10,8 @@ from jaxqec.cli._commands import module_of, parser
 
 NOTICE = "<!-- Written by docs/write_reference.py. -->"
 TOPICS = {
-    "Running trials": ("campaign", "engine", "results"),
-    "Codes, noise and frames": ("codes", "noise", "geometry"),
+    "Running trials": ("campaign", "engine", "trial", "results"),
+    "Codes, decoders, noise and frames": ("codes", "decoders", "noise", "geometry"),
     "Estimators and policies": ("filters", "steering"),
     "Your own data": ("learning", "tracking", "memory", "io"),
     "Analysis": ("analysis",),

@@ -26,6 +26,7 @@ EXPERIMENTS = (
     "twirl",
     "like_qubits",
     "switching",
+    "tuned_policy",
 )
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from .campaign import load_results as load_results
 from .campaign import simulate as simulate
 from .campaign import simulate_memory as simulate_memory
 from .codes import Code as Code
+from .decoders import CycleDecoder as CycleDecoder
 from .engine import lower as lower
 from .engine import record as record
 from .filters import AngleGrid as AngleGrid
@@ -39,3 +40,4 @@ from .steering import Policy as Policy
 from .steering import PosteriorMean as PosteriorMean
 from .steering import Thompson as Thompson
 from .tracking import Tracker as Tracker
+from .trial import Trial as Trial

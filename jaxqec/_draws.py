@@ -12,23 +12,21 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxqec._xla import materialise, positive_log, whole_vectors
-
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
 
 def random_words(key: Array, counter: ArrayLike, stream: ArrayLike = 0) -> tuple[Array, Array]:
     """Return two uniform 32-bit words for each value of `counter` and `stream`."""
-    return materialise(_threefry(jax.random.key_data(key), counter, stream))
+    data = jax.random.key_data(key)
+    words = jnp.broadcast_arrays(*(jnp.asarray(x).astype(jnp.uint32) for x in (stream, counter)))
+    return threefry(data[0], data[1], *words)
 
 
 @jax.jit
-def _threefry(data: Array, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
-    schedule = (data[0], data[1], data[0] ^ data[1] ^ np.uint32(0x1BD11BDA))
-    left, right = jnp.broadcast_arrays(
-        jnp.asarray(stream).astype(jnp.uint32) + schedule[0],
-        jnp.asarray(counter).astype(jnp.uint32) + schedule[1],
-    )
+def threefry(key_0: Array, key_1: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypt two words with the two of a key, entry by entry (Salmon et al., SC 2011)."""
+    schedule = (key_0, key_1, key_0 ^ key_1 ^ np.uint32(0x1BD11BDA))
+    left, right = left + schedule[0], right + schedule[1]
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
             left = left + right
@@ -59,29 +57,10 @@ def to_unit(words: Array) -> Array:
     return jnp.minimum(unit, 1 - float(jnp.finfo(unit.dtype).epsneg))
 
 
-def unit_pairs(key: Array, counter: ArrayLike, stream: ArrayLike) -> tuple[Array, Array]:
-    """Return `to_unit` of `random_words`. As one complex array, the rounds are not run twice."""
-    words = _threefry(jax.random.key_data(key), counter, stream)
-    both = materialise(jax.lax.complex(*map(to_unit, words)))
-    return both.real, both.imag
-
-
-def _first(values: Array, shape: tuple[int, ...]) -> Array:
-    return values if values.shape == shape else values[: math.prod(shape)].reshape(shape)
-
-
-def _words_for(key: Array, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return at least enough words for `shape`. Each depends on its place alone."""
-    count = math.prod(shape)
-    if whole_vectors(count) == count:
-        return random_words(key, jnp.arange(count, dtype=jnp.uint32).reshape(shape))
-    return random_words(key, jnp.arange(whole_vectors(count), dtype=jnp.uint32))
-
-
 def uniform_pairs(key: Array, shape: tuple[int, ...] = ()) -> tuple[Array, Array]:
-    """Return `uniforms`, and as many more that cost nothing."""
-    left, right = (_first(to_unit(words), shape) for words in _words_for(key, shape))
-    return left, right
+    """Return `uniforms`, and as many more that cost nothing. Each depends on its place alone."""
+    left, right = random_words(key, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+    return to_unit(left), to_unit(right)
 
 
 def uniforms(key: Array, shape: tuple[int, ...] = ()) -> Array:
@@ -102,6 +81,5 @@ def on_circle(unit: Array) -> tuple[Array, Array]:
 
 def normals(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Return standard normal draws, by Box and Muller's method."""
-    radius, turn = _words_for(key, shape)
-    draws = jnp.sqrt(-2 * positive_log(to_unit(radius))) * on_circle(to_unit(turn))[0]
-    return _first(materialise(draws), shape)
+    radius, turn = uniform_pairs(key, shape)
+    return jnp.sqrt(-2 * jnp.log(radius)) * on_circle(turn)[0]

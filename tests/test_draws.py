@@ -29,4 +29,4 @@ def test_fast_logarithms_are_as_exact_as_float32():
     np.testing.assert_allclose(
         jax.jit(kernels.positive_log)(x), np.log(exact), rtol=2e-7, atol=2e-7
     )
-    np.testing.assert_allclose(jax.jit(kernels.positive_log1p)(x), np.log1p(exact), rtol=1e-6)
+    np.testing.assert_allclose(jax.jit(kernels.log1p)(x), np.log1p(exact), rtol=1e-6)

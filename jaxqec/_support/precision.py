@@ -27,6 +27,11 @@ def has_jax_arrays(*values: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
 
 
+def is_key(value: Any) -> bool:
+    """Tell whether a value is an array of JAX's random keys, which NumPy cannot read."""
+    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
 def array_library(*values: Any) -> ModuleType:
     """Return NumPy for plain numbers, which keeps float64, and `jax.numpy` for JAX arrays."""
     return jnp if has_jax_arrays(values) else np

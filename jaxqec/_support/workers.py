@@ -49,13 +49,6 @@ def pickled(value: Any, complain: Callable[[Exception], Any] = lambda _: None) -
         return None
 
 
-def pickled_for_workers(job: Any, name: str) -> bytes | None:
-    """Return a job for other processes; None if the work must stay in this one."""
-    if not has_workers():
-        return None
-    return pickled(job, lambda x: warnings.warn(f"{name} runs on one core: {x}", stacklevel=1))
-
-
 class Workers:
     """Up to `count` processes, each fed by a thread, and started when it is first needed.
 
@@ -65,9 +58,17 @@ class Workers:
         count: How many.
         work: What one of them did, for the message if it dies.
         environment: More variables for them.
+        takes_part: Whether this process is one of them, and so begins while the others start.
     """
 
-    def __init__(self, count: int, work: str, environment: dict[str, str] | None = None) -> None:
+    def __init__(
+        self,
+        count: int,
+        work: str,
+        environment: dict[str, str] | None = None,
+        takes_part: bool = False,
+    ) -> None:
+        self._own_places = threading.Semaphore(int(takes_part))
         self._threads, self._own, self._work = ThreadPoolExecutor(count), threading.local(), work
         one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         self._environment = os.environ | one_thread | (environment or {})
@@ -77,7 +78,7 @@ class Workers:
         self._lock, self._is_closed = threading.Lock(), False
 
     def submit(self, function: Callable, *arguments: Any) -> Future:
-        """Call a module's function in any free process. If that dies, the result is `OSError`."""
+        """Call a function in any free process. If that dies, the result is an `OSError`."""
         return self._threads.submit(self._call, function, arguments)
 
     def close(self) -> None:
@@ -96,7 +97,8 @@ class Workers:
 
     def _call(self, function: Callable, arguments: tuple) -> Any:
         if not hasattr(self._own, "process"):
-            self._own.process = self._ready_process()
+            works_here = self._own_places.acquire(blocking=False)
+            self._own.process = None if works_here else self._ready_process()
         if (process := self._own.process) is None:
             with self._turns:
                 return function(*arguments)

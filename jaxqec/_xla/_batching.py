@@ -71,20 +71,3 @@ def apply_if(needed: Array, work: Callable[..., T], state: T, *arguments: Any) -
 def choose(condition: Array, if_true: T, if_false: T) -> T:
     """Select between two small pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
-
-
-def lanes_last(function: Callable[..., T]) -> Callable[..., T]:
-    """Under `vmap`, call `function` once, with the lanes as the last axis of every array.
-
-    `vmap` puts them first, which leaves only a tiny axis for vector instructions.
-    """
-    wrapped = jax.custom_batching.custom_vmap(function)
-
-    @wrapped.def_vmap
-    def many_lanes(lanes: int, batched: Any, *arguments: Any) -> tuple:
-        spread = jax.tree.map(functools.partial(_with_lanes, lanes), list(arguments), list(batched))
-        moved = materialise(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), spread))
-        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), materialise(wrapped(*moved)))
-        return results, jax.tree.map(lambda _: True, results)
-
-    return wrapped

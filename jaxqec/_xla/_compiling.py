@@ -7,16 +7,16 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 
+from jaxqec._support.precision import is_key
 from jaxqec._xla._kept import kept_program
 from jaxqec._xla._releases import KNOWN_RELEASES, WITH_SLOW_KERNELS, is_known_release, is_tuned
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-# What is being traced: a program for any device, one tuned for a CPU, one kernel of that, or the
-# lanes of such a kernel. Unlike a context variable, this is part of the key under which JAX keeps
-# a traced function.
-_ANY, _CPU, _KERNEL, _LANES = range(4)
+# What is being traced: a program for any device, one tuned for a CPU, or one kernel of that.
+# Unlike a context variable, this is part of the key under which JAX keeps a traced function.
+_ANY, _CPU, _KERNEL = range(3)
 _target = jax.make_user_context(default_value=_ANY)
 
 ON_ONE_CORE = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1"}  # Workers cannot share an accelerator.
@@ -74,49 +74,15 @@ def _with_metadata(value: T, **metadata: str) -> T:
 
 def in_one_kernel() -> bool:
     """Tell whether the code being traced is part of `one_kernel`, where scalar loops are cheap."""
-    return _target.value >= _KERNEL
-
-
-def in_lanes() -> bool:
-    """Tell whether it is also part of `across_lanes`, which fills the vectors by itself."""
-    return _target.value == _LANES
+    return _target.value == _KERNEL
 
 
 def materialise(values: T) -> T:
     """Make XLA store `values`, where it would compute them again inside every consumer."""
-    return jax.tree.map(_store_by_lane, values) if in_lanes() else _store(values)
-
-
-def _store(values: T) -> T:
     if in_one_kernel() and jax.__version_info__ < (0, 12, 1):
         # These cannot compile a barrier into a single kernel, but nothing fuses through a call.
         return jax.tree.map(lambda x: _with_metadata(_same(x), inlineable="false"), values)
     return jax.lax.optimization_barrier(values)
-
-
-@jax.custom_batching.custom_vmap
-def _store_by_lane(value: jax.Array) -> jax.Array:
-    return _store(value)
-
-
-@_store_by_lane.def_vmap
-def _store_lanes_last(lanes: int, batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
-    return jax.numpy.moveaxis(_store_by_lane(jax.numpy.moveaxis(value, 0, -1)), -1, 0), True
-
-
-def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
-    """Return `vmap` over the last axis. In one kernel, what it stores has the lanes there too."""
-
-    def wrapper(state: T) -> T:
-        with _target(_LANES if in_one_kernel() else _target.value):
-            return jax.vmap(function, -1, -1)(state)
-
-    return wrapper
-
-
-def stored(values: T) -> T:
-    """Do `materialise` in one kernel, and elsewhere leave the choice to XLA."""
-    return materialise(values) if in_one_kernel() else values
 
 
 @jax.jit
@@ -155,8 +121,7 @@ def one_kernel(function: Callable[P, T]) -> Callable[P, T]:
 
 def _touch(operands: list) -> jax.Array:
     """Read every operand: XLA aborts on a kernel with one that its own rewrites left unread."""
-    is_key = [jax.dtypes.issubdtype(x.dtype, jax.dtypes.prng_key) for x in operands]
-    arrays = [jax.random.key_data(x) if key else x for x, key in zip(operands, is_key, strict=True)]
+    arrays = [jax.random.key_data(x) if is_key(x) else x for x in operands]
     firsts = [jax.lax.slice(x, (0,) * x.ndim, (1,) * x.ndim) for x in arrays if x.size]
     return sum((x.astype("float32").reshape(()) for x in firsts), jax.numpy.float32(0))
 

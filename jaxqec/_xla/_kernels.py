@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla._compiling import in_lanes, in_one_kernel, materialise
+from jaxqec._xla._compiling import in_one_kernel, materialise
 
 # Minimax fit of (log(1 + m) - m) / m² on [√½ − 1, √2 − 1], highest power first.
 _LOG_SERIES = (
@@ -41,11 +41,16 @@ def positive_log(x: Array) -> Array:
     return _log1p_series(m) + (bits >> 23).astype(jnp.float32) * math.log(2)
 
 
-def positive_log1p(x: Array) -> Array:
-    """Return log(1 + x) for x ≥ 0. XLA's own is a scalar library call."""
+def floored_log(x: Array, floor: float) -> Array:
+    """Return log(max(x, floor)) for a positive floor. NaN and infinity pass through."""
+    return jnp.where(x < jnp.inf, positive_log(larger(x, jnp.asarray(floor, x.dtype))), x)
+
+
+def log1p(x: Array) -> Array:
+    """Return log(1 + x). XLA's own is a scalar library call."""
     if x.dtype != jnp.float32:
         return jnp.log1p(x)
-    return jnp.where(x < 0.25, _log1p_series(x), positive_log(1 + x))
+    return jnp.where(jnp.abs(x) < 0.25, _log1p_series(x), jnp.log(1 + x))
 
 
 def _flip_negatives(bits: Array) -> Array:
@@ -82,11 +87,6 @@ def _folded(values: Array, combine: Callable[[Array, Array], Array]) -> Array:
         return values
     step = length // parts
     return functools.reduce(combine, (values[..., k : k + step] for k in range(0, length, step)))
-
-
-def whole_vectors(count: int) -> int:
-    """Return how many to compute of `count` costly numbers. A loop's remainder runs one by one."""
-    return count + -count % 8 if in_one_kernel() and not in_lanes() and count > 2 else count
 
 
 def first_true(flags: Array) -> Array:
@@ -160,27 +160,18 @@ def max_and_place(values: Array) -> tuple[Array, Array]:
     return jax.lax.reduce((values, places), start, better, range(values.ndim))
 
 
-def histogram(values: Array, size: int) -> Array:
-    """Return how often each whole number from 0 to below `size` is among `values`."""
-    if not in_one_kernel():
-        return jnp.zeros(size, jnp.int32).at[values].add(1, mode="drop")
-    places = jnp.minimum(values, size).astype(jnp.uint32)
+def histogram(start: Array, places: Array, weights: Array) -> Array:
+    """Return `start.at[places].add(weights, mode="drop")` as a loop, which one kernel can hold."""
+    size = len(start)
+    places = materialise(jnp.minimum(places.astype(jnp.uint32), size))
 
     def count(index: Array, counts: Array) -> Array:
         place = row_of(places, index)
-        return jax.lax.dynamic_update_slice(
-            counts, jax.lax.dynamic_slice(counts, (place,), (1,)) + 1, (place,)
-        )
+        more = jax.lax.dynamic_slice(counts, (place,), (1,)) + row_of(weights, index)
+        return jax.lax.dynamic_update_slice(counts, more, (place,))
 
-    room = jnp.zeros(size + 1, jnp.int32)
-    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(values)), count, room)[:size]
-
-
-def rolled(rows: Array, shift: Array) -> Array:
-    """Return `jnp.roll(rows, shift, axis=1)`, as two plain copies."""
-    size = rows.shape[1]
-    twice = materialise(jnp.concatenate([rows, rows], axis=1))
-    return jax.lax.dynamic_slice_in_dim(twice, (size - shift).astype(jnp.uint32), size, axis=1)
+    room = jnp.pad(start, (0, 1))
+    return jax.lax.fori_loop(jnp.uint32(0), jnp.uint32(len(places)), count, room)[:size]
 
 
 def running_sum(values: Array) -> Array:

@@ -36,11 +36,16 @@ class Campaign:
         self._registered: list[dict[str, str]] = []
         self._compile_seconds = 0.0
         self._wanted = 0
+        self._own_code: dict[str, str] = {}
         self._write_error: OSError | None = None
 
     def prepare(self, trials: int) -> None:
         """Set `runner` and `baselines`, for this many more trials."""
         raise NotImplementedError
+
+    def check_own_code(self, store: Store) -> dict[str, str]:
+        """Refuse a store that a user's earlier code filled. Return what to note of today's."""
+        return {}
 
     def compiling(self, work: Callable[[], Any]) -> Any:
         """Return what `work` does, and count its time as compiling."""
@@ -61,12 +66,14 @@ class Campaign:
         if out is not None and '"opaque": true' in json.dumps(self.description):
             raise ValueError(
                 "a stored run must be able to tell its parts from others: make your noise model, "
-                "filter, policy and decoder frozen dataclasses of numbers, strings and tuples"
+                "filter, policy and decoder dataclasses or pytrees of numbers, arrays and strings"
             )
         with (
             contextlib.nullcontext() if out is None else Store(out).locked() as store,
             keeping_result(self._so_far, (OSError,)),
         ):
+            if store is not None:
+                self._own_code = self.check_own_code(store)
             if store is not None and (run := store.runs().get(self._key)):
                 self._batches, _ = store.read(self._key, repair=True)
                 self.baselines = stored_baselines(run)
@@ -120,7 +127,8 @@ class Campaign:
         used = self._own_libraries if self.client is None else self.runner.libraries
         if used != self._registered:
             self._registered = list(used)
-            store.register(self.description, self.seed, self.baselines, self._compile_seconds, used)
+            about = (self.baselines, self._compile_seconds, used, self._own_code)
+            store.register(self.description, self.seed, *about)
         store.write(self._key, batch)
 
     @functools.cached_property

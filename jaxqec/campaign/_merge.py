@@ -70,11 +70,18 @@ def load_results(*directories: PathLike) -> list[Any]:
     run only the trials before its first gap count, because later ones finished by being short.
     """
     runs: dict[str, tuple[dict[str, Any], list[Batch], list[range]]] = {}
+    hashes: dict[tuple[str, str], str] = {}  # Of users' own code, by problem and tracer.
     for directory in directories:
         store = Store(directory)
         if not (entries := store.runs()):
             raise ValueError(f"{directory} holds no stored runs: it has no manifest.json")
         for key, run in entries.items():
+            for tracer, digest in run.get("own_code", {}).items():
+                if hashes.setdefault((problem_key(run["problem"]), tracer), digest) != digest:
+                    raise ValueError(
+                        f"{directory} holds trials of a part of your own whose code differs from "
+                        "that in another of these directories; load them apart"
+                    )
             _, batches, lost = runs.setdefault(key, (run, [], []))
             found, damaged = store.read(key)
             batches += found

@@ -1,5 +1,6 @@
 """The entry point for trials."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from jaxqec._support.files import PathLike
@@ -7,6 +8,8 @@ from jaxqec._support.machine import side_by_side
 from jaxqec.campaign import _worker
 from jaxqec.campaign._campaign import Campaign, warn_if_long
 from jaxqec.campaign._cluster import ClusterRunner
+from jaxqec.campaign._own_code import refuse_edited_code, tracer_name
+from jaxqec.campaign._store import Store
 from jaxqec.codes import Code
 from jaxqec.engine import (
     Problem,
@@ -20,7 +23,7 @@ from jaxqec.engine import (
 )
 from jaxqec.filters import Filter
 from jaxqec.noise import Noise
-from jaxqec.results import GROUPS, Baselines, Result
+from jaxqec.results import GROUPS, Baselines, Batch, Result
 from jaxqec.steering import Oracle, Policy
 
 _REMEDY = "a larger p, fewer trials or a limit on the cycles (--max-cycles)"
@@ -34,7 +37,7 @@ def simulate(
     trials: int = 1000,
     seed: int = 0,
     policy: Policy | None = None,
-    decoder: str = "counting",
+    decoder: Any = "counting",
     per_qubit: bool | None = None,
     max_cycles: float | None = None,
     precision: str = "float32",
@@ -54,7 +57,8 @@ def simulate(
         trials: The number of trials; with `target_error`, the number to start with.
         seed: With p and a trial's index, this fixes all of the trial's randomness.
         policy: How the belief picks the frame. The default is the filter's own.
-        decoder: `counting` for the paper's rule, or `lookup` for minimum-weight decoding.
+        decoder: `counting` for the paper's rule, `lookup` for minimum-weight decoding, or a
+            `CycleDecoder` of your own.
         per_qubit: Whether each qubit has its own filter and frame. By default it has if the
             noise differs between qubits.
         max_cycles: Stop a trial that survives this many cycles, and mark it censored.
@@ -110,6 +114,16 @@ class _Lifetimes(Campaign):
                 lambda: ClusterRunner(problem, self.client, _worker.TRIALS)
             )
             warn_if_long(seconds, trials, self.runner.workers, _REMEDY)
+
+    def check_own_code(self, store: Store) -> dict[str, str]:
+        def repeat(seed: int, spans: list[range]) -> Iterator[Batch]:
+            self.prepare(len(spans))
+            return self.runner.run(seed, spans, lambda _: None)
+
+        if not (digest := self._problem.own_code.digest):
+            return {}
+        refuse_edited_code(store, self.description, digest, repeat)
+        return {tracer_name(): digest}
 
     def relative_error(self, result: Result) -> float:
         return result.lifetime_se / result.lifetime

@@ -31,8 +31,13 @@ null and `circuits` has their text. Its tracker is at `revision` 2; earlier runs
 extended. Nor are those of circuits in which release 0.3.0 found other layers; such a problem now
 has a `layers_revision`.
 
-To be stored, a filter, policy or noise model of your own must be a frozen dataclass. It is known by
-its class name and fields, so use a new directory when you change its code.
+To be stored, a filter, policy, noise model or decoder of your own must be a dataclass or a pytree.
+It is known by its class name and fields, and an array among those by its SHA-256. A run of
+`simulate` with such parts has `own_code`: a hash of its traced program, for each version of JAX and
+jaxqec that has used it. Trials with different hashes are never mixed. Under a new version, 32 short
+stored trials are run again, and must end as they did. `simulate_memory` makes no such check, so use
+a new directory there after changing your code. Under a noise model of your own, earlier releases
+could give the oracle the paper's frames; those problems now have an `oracle_revision`.
 """
 
 import contextlib
@@ -105,24 +110,35 @@ class Store:
         baselines: Baselines,
         compile_seconds: float,
         libraries: list[dict[str, str]],
+        own_code: dict[str, str],
     ) -> None:
         """Enter a run in the manifest, with the library versions that are about to add to it."""
         runs, key = self.runs(), run_key(problem, seed)
-        fresh = {
+        fresh: dict[str, Any] = {
             "problem": problem,
             "seed": seed,
             "static_lifetime": baselines.static,
             "oracle_lifetime": baselines.oracle,
             "compile_seconds": compile_seconds,
             "libraries": [],
+            **({"own_code": own_code} if own_code else {}),
         }
         used = runs.setdefault(key, fresh)["libraries"]
         if new := [versions for versions in libraries if versions not in used]:
             used += new
-            with atomic_write(self.directory / _MANIFEST, "w") as file:
-                manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "runs": runs}
-                json.dump(manifest, file, indent=1, allow_nan=False)
+            self._write_manifest(runs)
         (self.directory / key).mkdir(exist_ok=True)
+
+    def note_code(self, key: str, own_code: dict[str, str]) -> None:
+        """Add to a run the hash that its code has under another version of JAX or jaxqec."""
+        runs = self.runs()
+        runs[key].setdefault("own_code", {}).update(own_code)
+        self._write_manifest(runs)
+
+    def _write_manifest(self, runs: dict[str, dict[str, Any]]) -> None:
+        with atomic_write(self.directory / _MANIFEST, "w") as file:
+            manifest = {"format": FORMAT, "format_version": FORMAT_VERSION, "runs": runs}
+            json.dump(manifest, file, indent=1, allow_nan=False)
 
     def write(self, key: str, batch: Batch) -> None:
         """Store one batch, whole or not at all."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxqec._support.pytrees import Constant
 from jaxqec.engine import Problem, Runner, Stopped, batch_size, plans_for
 from jaxqec.memory import MemoryProblem, memory_batch, memory_lanes, warm_up_memory
 from jaxqec.results import Batch
@@ -35,13 +36,13 @@ def libraries(samples_shots: bool = False) -> dict[str, str]:
 
 
 @functools.lru_cache(maxsize=32)
-def _runner(problem: Problem, device: Any) -> Runner:
-    return Runner(problem, plans_for(problem), [device])
+def _runner(problem: Constant, device: Any) -> Runner:
+    return Runner(problem.value, plans_for(problem.value), [device])
 
 
 def _prepare(problem: Problem) -> list[Runner]:
     with _compiling:
-        return [_runner(problem, device) for device in jax.local_devices()]
+        return [_runner(Constant(problem), device) for device in jax.local_devices()]
 
 
 def _warm_up(problem: Problem) -> tuple[int, int]:

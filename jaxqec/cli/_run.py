@@ -139,7 +139,7 @@ def _check_flags(arguments: Namespace) -> None:
 
 
 def _estimator_class(noise: jq.Noise, name: str) -> type:
-    from jaxqec.engine import paper_grid
+    from jaxqec.trial import paper_grid
 
     return paper_grid(noise) if name == "grid" else parts.load("estimator", name)
 

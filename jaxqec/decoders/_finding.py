@@ -39,7 +39,8 @@ def find_decoder(decoder: Any, use: str) -> Decoder:
     if not (isinstance(decoder, Decoder) and use in decoder.uses):
         able = [x for x in parts.names("decoder") if use in parts.load("decoder", x).uses]
         given = decoder.name if isinstance(decoder, Decoder) else decoder
-        choices = ", ".join(able) + " or a sinter.Decoder" * (use == "shots")
+        own = {"shots": " or a sinter.Decoder", "trials": " or a CycleDecoder()"}
+        choices = ", ".join(able) + own.get(use, "")
         samples = isinstance(decoder, Decoder) and "shots" in decoder.uses
         raise ValueError(
             f"decoder must be one of {choices}, but is {given!r}"

@@ -54,7 +54,7 @@ class Decoder:
 
     def failure(self, code: Code, rates: "Array", per_qubit: bool) -> "Scaled":
         """Return a cycle's exact p_fail, for rates of shape (3,) or, `per_qubit`, (n, 3)."""
-        raise self._lacks("exact")
+        raise self._lacks("exact", "failure")
 
     def quick_p_fail(self, code: Code, rates: Any) -> Any:
         """Return p_fail for like qubits by plain products of any arrays; None if there are none."""
@@ -62,7 +62,7 @@ class Decoder:
 
     def host_log_p_fail(self, code: Code, rates: np.ndarray) -> np.ndarray:
         """Return log p_fail for like qubits in NumPy, closely enough to steer by."""
-        raise self._lacks("trials")
+        raise self._lacks("trials", "host_log_p_fail")
 
     def tables(self, code: Code) -> Any:
         """Return the arrays that `judge` needs."""
@@ -70,7 +70,7 @@ class Decoder:
 
     def judge(self, code: Code, tables: Any, x: "Array", z: "Array") -> tuple["Array", ...]:
         """Given which qubits have X and Z flips, return those that it infers, and if it fails."""
-        raise self._lacks("trials")
+        raise self._lacks("trials", "judge")
 
     def compile(self, memory: Memory) -> Callable[[np.ndarray], np.ndarray]:
         """Return a function from shots' detectors to their observables, both packed as by Stim."""
@@ -81,7 +81,7 @@ class Decoder:
 
         Twins are parts of errors that fire the same detectors, but flip different observables.
         """
-        raise self._lacks("shots")
+        raise self._lacks("shots", "compile_model")
 
     def verdicts(
         self, decode: Callable, events: np.ndarray, flips: np.ndarray
@@ -104,5 +104,7 @@ class Decoder:
         discarded = np.asarray(predicted[:, size:].any(1))
         return (predicted[:, :size] != flips).any(1) & ~discarded, discarded
 
-    def _lacks(self, use: str) -> TypeError:
+    def _lacks(self, use: str, method: str) -> Exception:
+        if use in self.uses:
+            return ValueError(f"the {self.name} decoder must define `{method}`")
         return TypeError(f"the {self.name} decoder has no {use!r} among its uses")

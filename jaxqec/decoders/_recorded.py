@@ -1,6 +1,7 @@
 """Predictions for recorded shots. Workers run this, so it must not import JAX."""
 
 import functools
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,19 +27,37 @@ class Recording(NamedTuple):
         return np.fromfile(self.path, np.uint8, shots * size, offset=first * size).reshape(-1, size)
 
 
-@functools.lru_cache(maxsize=2)
-def _compiled(decoder: Decoder, model_path: str) -> Any:
-    import stim
+@dataclass(frozen=True)
+class RecordedShots:
+    """A recording, to be decoded with several models.
 
-    return decoder.compile_model(stim.DetectorErrorModel.from_file(model_path))
+    Attributes:
+        decoder: The decoder.
+        model_paths: The files of the models, which must never change.
+        recording: The shots.
+    """
 
+    decoder: Decoder
+    model_paths: tuple[str, ...]
+    recording: Recording
 
-def recorded_predictions(
-    decoder: Decoder, model_path: str, recording: Recording, first: int, shots: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return whether each shot fails, and its packed prediction. The model must never change."""
-    events, flips = np.hsplit(recording.read(first, shots), [recording.event_bytes])
-    return _predictions(_compiled(decoder, model_path), events, flips)
+    @property
+    def name(self) -> str:
+        """What a worker runs, for messages."""
+        return f"the {self.decoder.name} decoder"
+
+    @functools.cached_property
+    def _compiled(self) -> list:
+        import stim
+
+        models = map(stim.DetectorErrorModel.from_file, self.model_paths)
+        return [self.decoder.compile_model(x) for x in models]
+
+    def predictions(self, first: int, shots: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Return, for each model, whether each of these shots fails, and its packed prediction."""
+        recording = self.recording
+        events, flips = np.hsplit(recording.read(first, shots), [recording.event_bytes])
+        return [_predictions(decode, events, flips) for decode in self._compiled]
 
 
 def _predictions(decode: Any, events: np.ndarray, flips: np.ndarray) -> Any:

@@ -3,7 +3,7 @@
 from jaxqec.engine._baselines import exact_baselines
 from jaxqec.engine._description import describe, describe_code, describe_part
 from jaxqec.engine._plan import plans_for
-from jaxqec.engine._problem import Problem, check_noise, make_problem, paper_grid
+from jaxqec.engine._problem import Problem, make_problem
 from jaxqec.engine.devices import (
     Runner,
     Stopped,

@@ -1,6 +1,7 @@
 """The static and oracle lifetimes, where they have an exact value."""
 
 import functools
+from typing import Any
 
 import jax
 import numpy as np
@@ -29,7 +30,8 @@ def exact_baselines(problem: Problem) -> Baselines:
         if problem.has_exact_oracle:
             oracle = float(1 / np.float64(oracle_p_fail(problem.code, problem.noise)))
         if problem.has_exact_static:
-            static = float(_static(problem.code, problem.noise))
+            built_in: Any = problem.noise  # And so hashable.
+            static = float(_static(problem.code, built_in))
     if not all(value is None or value < 1e290 for value in (static, oracle)):
         raise ValueError(
             f"the lifetime of {problem.code} at this p is past 1e290 cycles, the limit"

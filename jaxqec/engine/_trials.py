@@ -16,7 +16,7 @@ from jaxqec.results import BLOCK, GROUPS, STRATA
 _STRATUM_ORDER = np.array([int(f"{member:05b}"[::-1], 2) for member in range(STRATA)], np.uint64)
 
 
-class Trial(NamedTuple):
+class TrialSeeds(NamedTuple):
     """NumPy arrays over trials on the host; one trial's JAX arrays inside a lane."""
 
     key: Any
@@ -24,21 +24,21 @@ class Trial(NamedTuple):
     threshold: Any
 
 
-def _block(seed: int, p: float, block: int) -> Trial:
+def _block(seed: int, p: float, block: int) -> TrialSeeds:
     # Raw PCG64 output is the one stream that NumPy promises never to change.
     entropy = np.array([seed, np.float64(p).view(np.uint64), block], np.uint64).view(np.uint32)
     words = np.random.PCG64(np.random.SeedSequence(entropy)).random_raw(2 * BLOCK + 2 * GROUPS)
     keys, jitter, group_keys, scrambles = np.split(words, np.cumsum([BLOCK, BLOCK, GROUPS]))
     strata = (_STRATUM_ORDER[:, None] ^ scrambles[None, :] % STRATA).ravel()
     unit = (strata + ((jitter >> 20) + 0.5) * 2.0**-44) / STRATA
-    return Trial(
+    return TrialSeeds(
         keys.view(np.uint32).reshape(-1, 2),
         np.tile(group_keys, STRATA).view(np.uint32).reshape(-1, 2),
         -np.log(unit),
     )
 
 
-def draw_trials(seed: int, p: float, span: range, shared_grid: bool = False) -> Trial:
+def draw_trials(seed: int, p: float, span: range, shared_grid: bool = False) -> TrialSeeds:
     """Return the keys and thresholds of the trials in `span`.
 
     With `shared_grid`, every trial takes the grid of the first.
@@ -46,7 +46,7 @@ def draw_trials(seed: int, p: float, span: range, shared_grid: bool = False) -> 
     first = span.start // BLOCK
     blocks = [_block(seed, p, block) for block in range(first, -(-span.stop // BLOCK))]
     part = slice(span.start - first * BLOCK, span.stop - first * BLOCK)
-    trials = Trial(*(np.concatenate(field)[part] for field in zip(*blocks, strict=True)))
+    trials = TrialSeeds(*(np.concatenate(field)[part] for field in zip(*blocks, strict=True)))
     if shared_grid:
         trials.group_key[:] = _block(seed, p, 0).group_key[0]
     return trials

@@ -1,11 +1,11 @@
 """Beliefs about a qubit's channel, as pure functions."""
 
-from jaxqec.filters._cloud import frame_slopes
-from jaxqec.filters._gaussian import GaussianFilter
-from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._particles import ParticleFilter
+from jaxqec.filters._cloud import BLOCK, draw_from_spans, frame_slopes, pick_points, smallest_share
+from jaxqec.filters._gaussian import GaussianFilter, log_density_of_draw
+from jaxqec.filters._interface import Estimate, Filter, apply_if
+from jaxqec.filters._particles import ParticleBelief, ParticleFilter
 from jaxqec.filters._pooled import predict_pool, qubit_belief, start_pool, update_pool
-from jaxqec.filters._prior import Prior
+from jaxqec.filters._prior import Prior, draw_paper_prior
 from jaxqec.filters._rotation import RotationFilter
 from jaxqec.filters._static import Static, never_turns
-from jaxqec.filters.grid import AngleGrid, BlochGrid
+from jaxqec.filters.grid import AngleGrid, BlochGrid, cell_nodes, default_cells

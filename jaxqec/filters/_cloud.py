@@ -6,8 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._draws import uniforms
-from jaxqec._xla import in_one_kernel, materialise, positive_log, running_sum, stored, total
-from jaxqec.geometry import BASIS, Components, share, share_slope, stack_rows, to_matrix
+from jaxqec.geometry import BASIS, Components, dot, share, share_slope, to_matrix
 
 BLOCK, _BLOCKS_PER_SPAN = 64, 16
 
@@ -17,28 +16,15 @@ def smallest_share(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps)
 
 
-def floored_share(slope: Components, points: Components) -> Array:
-    """Return the share of errors that each point puts along one axis; never quite zero."""
-    value = share(slope, points)
-    floor = smallest_share(value.dtype)
-    return jnp.where(value > floor, value, floor)
-
-
-def log_share(slope: Components, points: Components) -> Array:
-    """Return the log of that share."""
-    return positive_log(floored_share(slope, points))
-
-
 def frame_slopes(frame: Array) -> Array:
     """Return h(r) for each row of `frame`, shape (3, 5)."""
     return jnp.stack(share_slope(frame.T), axis=1)
 
 
 def log_likelihood(points: Components, counts: Array, frame: Array) -> Array:
-    """Return Σ_a counts_a log(r_aᵀ X r_a) for each point X."""
-    slopes = materialise(frame_slopes(frame))
-    x, y, z = (counts[a] * log_share(slopes[a], points) for a in range(3))
-    return x + y + z
+    """Return Σ_a counts_a log(r_aᵀ X r_a) for each point X: the log of Bayes' rule's factor."""
+    shares = [share(slope, points) for slope in frame_slopes(frame)]
+    return dot(counts, [jnp.log(jnp.maximum(x, smallest_share(x.dtype))) for x in shares])
 
 
 def pick_points(points: Components, index: Array) -> Array:
@@ -48,19 +34,12 @@ def pick_points(points: Components, index: Array) -> Array:
 
 def weighted_mean(points: Array, weights: Array) -> Array:
     """Return the mean of points whose weights sum to 1."""
-    if in_one_kernel():
-        return jnp.stack(materialise([total(row * weights) for row in points]))
     return (points * weights[None, :]).sum(1)
 
 
 def weighted_covariance(points: Array, weights: Array) -> Array:
     """Return the 5×5 covariance of points whose weights sum to 1."""
     offsets = points - weighted_mean(points, weights)[:, None]
-    if in_one_kernel():
-        rows = materialise(list(offsets))
-        pairs = {(a, b): total(rows[a] * weights * rows[b]) for a in range(5) for b in range(a + 1)}
-        pairs = materialise(pairs)
-        return stack_rows([[pairs[max(a, b), min(a, b)] for b in range(5)] for a in range(5)])
     return (offsets[:, None] * (offsets * weights[None, :])[None]).sum(2)
 
 
@@ -75,12 +54,12 @@ def draw_index(weights: Array, key: Array) -> Array:
     count, span = len(weights), BLOCK * min(_BLOCKS_PER_SPAN, -(-len(weights) // BLOCK))
     whole = (count - 1) // span * span
     spans = weights[:whole].reshape(-1, span)
-    last = materialise(jnp.pad(weights[whole:], (0, whole + span - count)))
+    last = jnp.pad(weights[whole:], (0, whole + span - count))
 
     def members(chosen: Array) -> Array:
         return jnp.where(chosen < len(spans), spans[chosen], last) if whole else last
 
-    masses = jnp.append(materialise(total(spans)), total(last))
+    masses = jnp.append(spans.sum(1), last.sum())
     return jnp.minimum(draw_from_spans(masses, members, key), count - 1)
 
 
@@ -92,14 +71,14 @@ def draw_from_spans(masses: Array, members: Callable[[Array], Array], key: Array
 
     def pick(masses: Array, unit: Array) -> tuple[Array, Array]:
         """Return where `unit` falls, and how far through that mass."""
-        edges = running_sum(masses)
+        edges = jnp.cumsum(masses)
         target = unit * edges[-1]
-        place = materialise(jnp.minimum((edges < target).sum(), len(masses) - 1))
+        place = jnp.minimum((edges < target).sum(), len(masses) - 1)
         return place, jnp.clip(1 - (edges[place] - target) / masses[place], 1e-9, 1)
 
     outer, inner = uniforms(key, (2,))
     span, through = pick(masses, outer)
-    blocks = materialise(members(span)).reshape(-1, BLOCK)
+    blocks = members(span).reshape(-1, BLOCK)
     block, _ = pick(blocks.sum(1), through)
     return span * blocks.size + block * BLOCK + pick(blocks[block], inner)[0]
 
@@ -118,7 +97,6 @@ def cholesky(matrix: Array, floor: float) -> tuple[Array, Array]:
         low = ~(matrix[k, k] > floor)
         pivot = jnp.sqrt(jnp.where(low, floor, matrix[k, k]))
         column = jnp.where(index == k, pivot, jnp.where((index < k) | low, 0, matrix[k] / pivot))
-        column = stored(column)
         matrix = matrix - column[:, None] * column[None, :]
         columns.append(column)
         raised |= low

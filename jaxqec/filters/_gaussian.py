@@ -4,17 +4,18 @@ import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqec._draws import normals
 from jaxqec._support import checks, parts
-from jaxqec._xla import lanes_last, materialise, one_kernel, positive_log, stored
+from jaxqec._support.pytrees import is_on, pytree, unless_traced
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import PAPER_VARIANCE, Prior, check_options, examples
-from jaxqec.geometry import BASIS, dot, eigenframe, product, rotate, share, share_slope, to_matrix
+from jaxqec.geometry import BASIS, dot, eigenframe, product, share, share_slope, to_matrix
 
 _LEAST_VARIANCE = 1e-12
 # Wider than the paper's prior, so that the first errors move the frame further. It adds about
@@ -39,51 +40,46 @@ def _spin_two_basis() -> np.ndarray:
     return vectors[:, np.isclose(casimir, 6)].T
 
 
-@one_kernel
 def _nearest_physical(matrix: Array) -> Array:
-    """Clip the eigenvalues onto the simplex."""
-    frame = eigenframe(matrix)
-    largest, smallest, middle = (product(frame, matrix) * frame).sum(1)
-    second = jnp.maximum((1 - largest + middle) / 2, 0)
-    clipped = rotate(jnp.diag(jnp.stack([1 - second, 0 * second, second])), frame)
+    """Project the eigenvalues onto the simplex.
+
+    Each case uses only the eigenvector that stands apart in it, which keeps the gradient right.
+    """
+    first, last, _ = frame = eigenframe(matrix)
+    _, smallest, middle = (product(frame, matrix) * frame).sum(1)
+    on_face = matrix + smallest / 2 * (jnp.eye(3) - 3 * jnp.outer(last, last))
+    clipped = jnp.where(middle + smallest / 2 > 0, on_face, jnp.outer(first, first))
     return jnp.where(smallest < 0, clipped, matrix)
 
 
-@lanes_last
 def _measure(belief: GaussianBelief, counts: Array, frame: Array) -> GaussianBelief:
     """Take the three counts in turn, each as a measurement of its axis's share."""
-    mean, root, log_evidence, correction = belief
-    errors = counts[0] + counts[1] + counts[2]
-    all_chances = jnp.zeros_like(errors)
+    mean, root, errors = belief.mean, belief.root, counts[0] + counts[1] + counts[2]
+    noises, chances = [], []
     for count, axis in zip(counts, frame, strict=True):
         slope = share_slope(axis)
-        spread = materialise(dot([h[None] for h in slope], root))
+        spread = dot(slope, root)
         variance = dot(spread, spread)
-        towards = materialise(dot(spread[:, None], root.swapaxes(0, 1)))
         # A count's variance is its share. At the edge of the physical set that is zero or
         # less, and would claim certainty; the share's own uncertainty then stands in.
         expected = share(slope, belief.mean)
         noise = jnp.maximum(expected, jnp.sqrt(variance + _LEAST_VARIANCE))
-        noise = materialise(noise)
-        total = noise + errors * variance
-        # The second factor is Potter's square-root form of the Kalman update.
-        step, shrink = materialise(
-            (
-                (count - errors * share(slope, mean)) / total,
-                errors / (total + jnp.sqrt(total * noise)),
-            )
-        )
-        mean = materialise(mean + towards * step[None])
-        root = materialise(root - (shrink[None] * towards)[:, None] * spread[None])
-        log_evidence += count * positive_log(jnp.minimum(noise, 1))
+        total, towards = noise + errors * variance, dot(spread[:, None], root.T)
+        mean = mean + towards * ((count - errors * share(slope, mean)) / total)
+        # Potter's square-root form of the Kalman update.
+        root = root - jnp.outer(errors / (total + jnp.sqrt(total * noise)) * towards, spread)
+        noises.append(jnp.minimum(noise, 1))
         # The chance of this type is the share's mean given that it is positive, which this
         # approximates: the normal law's tail beyond the physical set holds no channel.
-        chance = materialise(expected + jnp.sqrt(expected**2 + 2 * variance) + 1e-6)
-        correction += count * positive_log(chance / jnp.minimum(noise, 1))
-        all_chances += chance
-    return GaussianBelief(mean, root, log_evidence, correction - errors * positive_log(all_chances))
+        chances.append(expected + jnp.sqrt(expected**2 + 2 * variance) + 1e-6)
+    logs = jnp.log(jnp.stack([*noises, *chances, sum(chances)]))
+    rough, fine = dot(counts, logs[:3]), dot(counts, logs[3:6]) - errors * logs[6]
+    return GaussianBelief(
+        mean, root, belief.log_evidence + rough, belief.evidence_correction + (fine - rough)
+    )
 
 
+@pytree
 @dataclass(frozen=True, kw_only=True)
 class GaussianFilter(Filter):
     """A Kalman filter on the five free parameters of A. It is the fastest, and tracks drift.
@@ -105,15 +101,15 @@ class GaussianFilter(Filter):
     pooled: bool | None = parts.later_option(None)
 
     default_policy = parts.DefaultPolicy("thompson")
-    _is_small = True
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.rotation is not None:
-            checks.assign(self, rotation=checks.small_angle("the filter's rotation", self.rotation))
+            angle = unless_traced(checks.small_angle, "the filter's rotation", self.rotation)
+            checks.assign(self, rotation=angle)
         if self.pooled is not None:
             checks.assign(self, pooled=bool(self.pooled))
-        if (self.rotation or self.pooled) and type(self) is not GaussianFilter:
+        if (is_on(self.rotation) or self.pooled) and type(self) is not GaussianFilter:
             raise ValueError("a subclass of GaussianFilter can neither learn a rotation nor pool")
 
     def init(self, key: Array) -> GaussianBelief:
@@ -127,17 +123,17 @@ class GaussianFilter(Filter):
 
     def predict(self, belief: GaussianBelief, variance: Array, key: Array) -> GaussianBelief:
         """Move both moments exactly: a part of spin l decays as exp(−l(l+1) variance / 2)."""
-        covariance = stored(product(belief.root, belief.root.T))
+        covariance = product(belief.root, belief.root.T)
         outer = belief.mean[:, None] * belief.mean[None, :]
-        moment = stored(covariance + outer)
+        moment = covariance + outer
         basis = jnp.asarray(_spin_two_basis(), moment.dtype)
-        amounts = stored((basis * moment.ravel()[None, :]).sum(1))
-        spin_two = stored(dot(amounts[:, None], basis)).reshape(5, 5)
-        spin_four = moment - spin_two - stored(jnp.trace(moment)) / 5 * jnp.eye(5)
-        two, four, squared = stored([jnp.expm1(-rate * variance) for rate in (3, 10, 6)])
+        amounts = (basis * moment.ravel()[None, :]).sum(1)
+        spin_two = dot(amounts[:, None], basis).reshape(5, 5)
+        spin_four = moment - spin_two - jnp.trace(moment) / 5 * jnp.eye(5)
+        two, four, squared = (jnp.expm1(-rate * variance) for rate in (3, 10, 6))
         covariance += two * spin_two + four * spin_four - squared * outer
-        root, _ = _cloud.cholesky(stored(covariance), _LEAST_VARIANCE)
-        return belief._replace(mean=belief.mean * stored(jnp.exp(-3 * variance)), root=root)
+        root, _ = _cloud.cholesky(covariance, _LEAST_VARIANCE)
+        return belief._replace(mean=belief.mean * jnp.exp(-3 * variance), root=root)
 
     def update(
         self, belief: GaussianBelief, counts: Array, frame: Array, key: Array
@@ -153,5 +149,22 @@ class GaussianFilter(Filter):
         return abs(belief.log_evidence)
 
     def sample(self, belief: GaussianBelief, key: Array, temperature: Array) -> Array:
-        step = dot(normals(key, belief.root.shape[1:]), belief.root.T)
-        return to_matrix(materialise(belief.mean + temperature * step))
+        return to_matrix(_draw(belief, key, temperature))
+
+
+def _draw(belief: GaussianBelief, key: Array, temperature: Array) -> Array:
+    return belief.mean + temperature * dot(normals(key, belief.root.shape[1:]), belief.root.T)
+
+
+def log_density_of_draw(belief: GaussianBelief, key: Array, temperature: Array) -> Array:
+    """Return the log-density of what `sample` draws, less a constant, with that draw held fixed."""
+    lower, _ = _cloud.cholesky(product(belief.root, belief.root.T), _LEAST_VARIANCE)
+    rest = (jax.lax.stop_gradient(_draw(belief, key, temperature)) - belief.mean) / temperature
+    log_density = -len(rest) * jnp.log(temperature)
+    for k, column in enumerate(lower.T):  # Forward substitution.
+        standard = rest[k] / column[k]
+        rest, log_density = (
+            rest - standard * column,
+            log_density - standard**2 / 2 - jnp.log(column[k]),
+        )
+    return log_density

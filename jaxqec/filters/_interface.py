@@ -1,14 +1,18 @@
-"""What the engine and the tracker ask of a filter."""
+"""What a trial and a tracker ask of a filter."""
 
 import abc
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike
 from jaxqec.geometry import BASIS, eigenframe
+
+T = TypeVar("T")
 
 
 class Estimate(NamedTuple):
@@ -60,8 +64,6 @@ class Filter(abc.ABC):
 
     # Raised when a built-in filter's trials change, so that stored ones are not extended.
     _revision = 1
-    # Whether a built-in filter can be compiled as one kernel, and can share a core's vectors.
-    _fits_one_kernel, _is_small = True, False
 
     @abc.abstractmethod
     def init(self, key: Array) -> Any:
@@ -97,3 +99,8 @@ class Filter(abc.ABC):
     def _experience(self, belief: Any) -> Array:
         """Return about how many errors the belief has seen."""
         return abs(self.estimate(belief).log_evidence)
+
+
+def apply_if(needed: Array, work: Callable[..., T], belief: T, *arguments: Any) -> T:
+    """Return `work(belief, *arguments)` if `needed`, and else `belief` as it is."""
+    return jax.lax.cond(needed, work, lambda belief, *_: belief, belief, *arguments)

@@ -9,20 +9,9 @@ from jax import Array
 
 from jaxqec._draws import normals, subkey, uniforms
 from jaxqec._support import checks, parts
-from jaxqec._xla import (
-    apply_if,
-    arg_max,
-    histogram,
-    in_one_kernel,
-    largest,
-    materialise,
-    rolled,
-    running_sum,
-    stored,
-    total,
-)
+from jaxqec._support.pytrees import pytree
 from jaxqec.filters import _cloud
-from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.filters._interface import Estimate, Filter, apply_if
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
 from jaxqec.geometry import (
     brownian_quaternion,
@@ -47,7 +36,6 @@ _LARGEST_TURN = 1.2  # Radians, roughly. Smaller turns leave too many near copie
 _INFLATION = 1.003
 _RESCUE_STEP = 0.5  # Of the cloud's standard deviation.
 _LEAST_VARIANCE = 1e-10
-_SURPRISE = 1e-4  # An error this improbable may be one that every particle rules out.
 _DRIFT_LAG = 0.02  # Drift is applied once it would widen the cloud by this fraction.
 
 
@@ -62,26 +50,15 @@ class ParticleBelief(NamedTuple):
 
 def effective_sample_size(weights: Array) -> Array:
     """Return the number of equal weights that would be as informative."""
-    return 1 / total(weights * weights)
+    return 1 / (weights * weights).sum()
 
 
 def systematic_resample(weights: Array, key: Array, count: int) -> Array:
     """Return `count` indices, each index within one of its expected number of times."""
-    edges = running_sum(weights)
+    edges = jnp.cumsum(weights)
     ends = jnp.ceil(edges * (count / edges[-1]) - uniforms(key)).astype(jnp.int32)
-    return jnp.minimum(running_sum(histogram(ends, count)), len(weights) - 1)
-
-
-def _multiply(belief: ParticleBelief, counts: Array, frame: Array) -> tuple[ParticleBelief, Array]:
-    """Take in a lone error without logarithms, unless it is a surprise; tell if it was taken."""
-    slope = stored(dot(counts[:, None], _cloud.frame_slopes(frame)))
-    weights = belief.weights * _cloud.floored_share(slope, belief.points)
-    mass = stored(total(weights))
-    done = stored((counts.sum() == 1) & (counts.max() == 1) & (mass > _SURPRISE))
-    return belief._replace(
-        weights=jnp.where(done, weights * stored(1 / mass), belief.weights),
-        log_evidence=belief.log_evidence + jnp.where(done, jnp.log(mass), 0),
-    ), done
+    ending_at = jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop")
+    return jnp.minimum(jnp.cumsum(ending_at), len(weights) - 1)
 
 
 def _width(points: Array, weights: Array) -> Array:
@@ -98,19 +75,15 @@ def _mix_triples(thirds: list[Array], key: Array) -> tuple[list[Array], Array]:
     size = thirds[0].shape[1]
     # Copies of one parent are neighbours, so partners come from different thirds.
     shifts = (uniforms(subkey(key, 0), (3,)) * size).astype(jnp.int32)
-    a, b, c = materialise(
-        [rolled(third, shift) for third, shift in zip(thirds, shifts, strict=True)]
-    )
-    slope = stored(_LARGEST_TURN * (uniforms(subkey(key, 1), (1, size)) - 0.5))
-    cos, sin = materialise(((1 - slope**2) / (1 + slope**2), 2 * slope / (1 + slope**2)))
+    a, b, c = (jnp.roll(third, shift, axis=1) for third, shift in zip(thirds, shifts, strict=True))
+    slope = _LARGEST_TURN * (uniforms(subkey(key, 1), (1, size)) - 0.5)
+    cos, sin = (1 - slope**2) / (1 + slope**2), 2 * slope / (1 + slope**2)
     centre = (a + b + c) / 3
-    turned = materialise(
-        [
-            centre + _INFLATION * (cos * (own - centre) + sin * 3**-0.5 * (ahead - behind))
-            for own, ahead, behind in ((a, b, c), (b, c, a), (c, a, b))
-        ]
-    )
-    allowed = materialise(is_physical(turned[0]) & is_physical(turned[1]) & is_physical(turned[2]))
+    turned = [
+        centre + _INFLATION * (cos * (own - centre) + sin * 3**-0.5 * (ahead - behind))
+        for own, ahead, behind in ((a, b, c), (b, c, a), (c, a, b))
+    ]
+    allowed = is_physical(turned[0]) & is_physical(turned[1]) & is_physical(turned[2])
     moved = [jnp.where(allowed[None], new, old) for new, old in zip(turned, (a, b, c), strict=True)]
     return moved, allowed.sum() / size
 
@@ -122,28 +95,29 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
     # The survivors of a collapse say nothing about the spread; the whole cloud still does.
     covariance = _cloud.weighted_covariance(points, jnp.where(collapsed, equal, weights))
     root, singular = _cloud.cholesky(covariance, _LEAST_VARIANCE)
-    chosen = systematic_resample(weights, subkey(key, 0), len(weights))
-    chosen = stored(chosen.astype(jnp.uint32))
-    parents = jnp.stack(stored([row.at[chosen].get(mode="promise_in_bounds") for row in points]))
+    chosen = systematic_resample(weights, subkey(key, 0), len(weights)).astype(jnp.uint32)
+    parents = jnp.stack([row.at[chosen].get(mode="promise_in_bounds") for row in points])
 
     def scatter(parents: Array, root: Array, key: Array) -> Array:
         steps = dot(root.T[:, :, None], normals(subkey(key, 1), parents.shape)[:, None, :])
-        proposed = materialise(parents + _RESCUE_STEP * steps)
+        proposed = parents + _RESCUE_STEP * steps
         return jnp.where(is_physical(proposed)[None, :], proposed, parents)
 
     moved = apply_if(collapsed | singular, scatter, parents, root, key)
     if size := len(weights) // 3:
         *thirds, rest = jnp.split(moved, [size, 2 * size, 3 * size], axis=1)
 
-        def mix(carry: tuple) -> tuple:
-            thirds, share_moved = _mix_triples(carry[0], subkey(key, 3, carry[1]))
-            return thirds, carry[1] + 1, carry[2] + share_moved.astype(weights.dtype) ** 2
+        def mix(carry: tuple, key: Array, turn: Array) -> tuple:
+            thirds, share_moved = _mix_triples(carry[0], subkey(key, 3, turn))
+            return thirds, carry[1] + share_moved.astype(weights.dtype) ** 2
 
-        thirds = jax.lax.while_loop(
-            lambda carry: (carry[1] < _MOST_MIXES) & (carry[2] < _ENOUGH_MIXING),
-            mix,
-            (thirds, jnp.int32(0), jnp.zeros((), weights.dtype)),
-        )[0]
+        # Unlike a `while_loop`, a fixed number of rounds can be differentiated in reverse.
+        thirds, _ = jax.lax.fori_loop(
+            0,
+            _MOST_MIXES,
+            lambda turn, carry: apply_if(carry[1] < _ENOUGH_MIXING, mix, carry, key, turn),
+            (thirds, jnp.zeros((), weights.dtype)),
+        )
         moved = jnp.concatenate([*thirds, rest], axis=1)
     return belief._replace(
         points=moved,
@@ -155,11 +129,12 @@ def _resample_and_move(belief: ParticleBelief, key: Array) -> ParticleBelief:
 
 def _apply_drift(belief: ParticleBelief, key: Array) -> ParticleBelief:
     step = brownian_quaternion(key, belief.unapplied_drift, belief.weights.shape)
-    points = rotate_coordinates(belief.points, quaternion_rows(*materialise(step)))
+    points = rotate_coordinates(belief.points, quaternion_rows(*step))
     width = _width(points, belief.weights)
     return belief._replace(points=points, width=width, unapplied_drift=jnp.zeros(()))
 
 
+@pytree
 @dataclass(frozen=True)
 class ParticleFilter(Filter):
     """Sequential Monte Carlo: particles that are resampled and moved, and stay physical.
@@ -202,17 +177,15 @@ class ParticleFilter(Filter):
     def update(
         self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
     ) -> ParticleBelief:
-        if in_one_kernel():
-            belief, done = _multiply(belief, counts, frame)
-            belief = apply_if(~done, self._reweigh, belief, counts, frame, key)
-        else:
-            belief = self._reweigh(belief, counts, frame, key)
+        belief = self._reweigh(belief, counts, frame, key)
         thin = effective_sample_size(belief.weights) < _RESAMPLE_BELOW * self.points
         return apply_if(thin, _resample_and_move, belief, key)
 
     def _reweigh(
         self, belief: ParticleBelief, counts: Array, frame: Array, key: Array
     ) -> ParticleBelief:
+        """Multiply the weights by the likelihood, as Bayes' rule says."""
+
         def restart(belief: ParticleBelief, key: Array) -> ParticleBelief:
             """The prior was wrong, so fall back on the paper's, which rules nothing out."""
             fresh = ParticleFilter(self.points).init(subkey(key, 2))
@@ -227,10 +200,10 @@ class ParticleFilter(Filter):
         belief = apply_if(possible.astype(jnp.int32).max() == 0, restart, belief, key)
 
         logs = _cloud.log_likelihood(belief.points, counts, frame)
-        logs = materialise(jnp.where(belief.weights > 0, logs, -jnp.inf))
-        top = largest(logs)
+        logs = jnp.where(belief.weights > 0, logs, -jnp.inf)
+        top = logs.max()
         weights = belief.weights * jnp.exp(logs - top)
-        mass = total(weights)
+        mass = weights.sum()
         return belief._replace(
             weights=weights / mass, log_evidence=belief.log_evidence + top + jnp.log(mass)
         )
@@ -239,7 +212,7 @@ class ParticleFilter(Filter):
         points, weights = belief.points, belief.weights
         return Estimate(
             to_matrix(_cloud.weighted_mean(points, weights)),
-            to_matrix(_cloud.pick_points(points, arg_max(weights))),
+            to_matrix(_cloud.pick_points(points, jnp.argmax(weights))),
             _cloud.matrix_covariance(_cloud.weighted_covariance(points, weights)),
             belief.log_evidence,
             belief.recoveries,

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._xla import stored, with_row
 from jaxqec.filters import _cloud
 from jaxqec.filters._gaussian import GaussianBelief
 from jaxqec.filters._prior import PAPER_VARIANCE
@@ -46,7 +45,7 @@ class PooledBelief(NamedTuple):
 
 
 def _times(matrix: Array, vector: Array) -> Array:
-    return stored(dot(vector[:, None], matrix.T))
+    return dot(vector[:, None], matrix.T)
 
 
 def _outer(left: Array, right: Array) -> Array:
@@ -55,7 +54,7 @@ def _outer(left: Array, right: Array) -> Array:
 
 def _moments(mean: Array, covariance: Array, own: Own) -> tuple[Array, Array]:
     """Return one copy's mean and covariance for one qubit."""
-    carried = product(stored(product(own.gain, covariance)), own.gain.T)
+    carried = product(product(own.gain, covariance), own.gain.T)
     return own.offset + _times(own.gain, mean), own.covariance + carried
 
 
@@ -79,12 +78,12 @@ def start_pool(single: GaussianBelief, qubits: int) -> PooledBelief:
 def qubit_belief(belief: PooledBelief, qubit: Array) -> GaussianBelief:
     """Return the mixture of the copies for one qubit, as the one normal law that a policy reads."""
     own = jax.tree.map(lambda x: x[qubit], belief.qubits)
-    means, covariances = stored(jax.vmap(_moments)(belief.mean, belief.covariance, own))
-    weights = stored(jax.nn.softmax(belief.log_weights))
-    mean = stored(dot(weights[:, None], means))
+    means, covariances = jax.vmap(_moments)(belief.mean, belief.covariance, own)
+    weights = jax.nn.softmax(belief.log_weights)
+    mean = dot(weights[:, None], means)
     apart = means - mean[None, :]
     covariance = dot(weights[:, None, None], covariances + jax.vmap(_outer)(apart, apart))
-    root, _ = _cloud.cholesky(stored(covariance), _LEAST_VARIANCE)
+    root, _ = _cloud.cholesky(covariance, _LEAST_VARIANCE)
     # About as many errors as one qubit would need to be this sure. It paces exploration.
     experience = belief.errors[qubit] + weights[0] * (belief.errors.sum() - belief.errors[qubit])
     return GaussianBelief(mean, root, -experience, jnp.zeros(()))
@@ -92,8 +91,8 @@ def qubit_belief(belief: PooledBelief, qubit: Array) -> GaussianBelief:
 
 def _update_copy(mean: Array, covariance: Array, own: Own, counts: Array, frame: Array) -> tuple:
     """Take the counts in turn, as `GaussianFilter` does. Also return their log-probability."""
-    errors, slopes = counts[0] + counts[1] + counts[2], stored(_cloud.frame_slopes(frame))
-    before = stored(own.offset + _times(own.gain, mean))
+    errors, slopes = counts[0] + counts[1] + counts[2], _cloud.frame_slopes(frame)
+    before = own.offset + _times(own.gain, mean)
 
     def measure(axis: Array, carry: tuple) -> tuple:
         mean, covariance, own, chances = carry
@@ -104,10 +103,10 @@ def _update_copy(mean: Array, covariance: Array, own: Own, counts: Array, frame:
         expected, variance = share(slope, before), of_own + of_common + _LEAST_VARIANCE
         given = jnp.maximum(expected, jnp.sqrt(variance)) + errors * of_own
         miss = count - errors * share(slope, own.offset)
-        given, miss, total = stored((given, miss, given + errors * of_common))
-        mean += shared * stored((miss - errors * dot(through, mean)) / total)
-        covariance -= _outer(stored(errors / total * shared), shared)
-        pull = stored(errors / given * alone)
+        total = given + errors * of_common
+        mean += shared * ((miss - errors * dot(through, mean)) / total)
+        covariance -= _outer(errors / total * shared, shared)
+        pull = errors / given * alone
         own = Own(
             own.offset + alone * (miss / given),
             own.gain - _outer(pull, through),
@@ -128,18 +127,21 @@ def update_pool(belief: PooledBelief, qubit: Array, counts: Array, frame: Array)
         (belief.mean, belief.covariance, own),
     )
     logs += belief.log_weights
-    row = (own, belief.errors[qubit] + counts.sum())
-    qubits, errors = with_row((belief.qubits, belief.errors), row, qubit)
+    qubits, errors = jax.tree.map(
+        lambda rows, row: jax.lax.dynamic_update_index_in_dim(rows, row, qubit, 0),
+        (belief.qubits, belief.errors),
+        (own, belief.errors[qubit] + counts.sum()),
+    )
     return PooledBelief(mean, covariance, qubits, logs - logs.max(), errors)
 
 
 def predict_pool(belief: PooledBelief, variance: Array) -> PooledBelief:
     """Let the belief relax towards that about any channel, as drift of this variance does."""
-    kept, lost = stored((jnp.exp(-3 * variance), -jnp.expm1(-6 * variance) * PAPER_VARIANCE))
+    kept, lost = jnp.exp(-3 * variance), -jnp.expm1(-6 * variance) * PAPER_VARIANCE
     unlike, identity = jnp.asarray(_UNLIKENESS)[:, None, None], jnp.eye(5)[None]
     own = belief.qubits
     # A qubit that had come to rely on its own errors follows the common part's steps too.
-    free = stored(identity[None] - own.gain)
+    free = identity[None] - own.gain
     widening = unlike[None] * identity[None] + (1 - unlike[None]) * product(free, free.mT)
     return belief._replace(
         mean=kept * belief.mean,

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._draws import on_circle, unit_pairs
+from jaxqec._draws import on_circle, random_words, to_unit
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike
-from jaxqec._xla import materialise
+from jaxqec._support.pytrees import unless_traced
 from jaxqec.geometry import BASIS, quaternion_rows, share_slope
 
 # E‖A − I/3‖² is 2/9 under the paper's prior, spread evenly over five coordinates.
@@ -20,7 +20,8 @@ PAPER_VARIANCE = 2 / 45
 def draw_paper_prior(key: Array, count: int, start: Array | int = 0) -> tuple[Array, ...]:
     """Return the five coordinates of `count` of the paper's random channels, from `start` on."""
     index = jnp.arange(count, dtype=jnp.uint32) + jnp.asarray(start, jnp.uint32)
-    left, right = unit_pairs(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
+    words = random_words(key, index[None, :], np.arange(3, dtype=np.uint32)[:, None])
+    left, right = map(to_unit, words)
     first, second, split, *turns = *left, *right[:2]
     second = second * (1 - first)
     third = 1 - first - second
@@ -29,9 +30,9 @@ def draw_paper_prior(key: Array, count: int, start: Array | int = 0) -> tuple[Ar
         for mass, turn in zip((split, 1 - split), turns, strict=True)
         for part in on_circle(turn)
     ]
-    axes = quaternion_rows(*materialise(quaternion))
+    axes = quaternion_rows(*quaternion)
     pairs = zip(share_slope(axes[0]), share_slope(axes[1]), strict=True)
-    return materialise(tuple((first - third) * a + (second - third) * b for a, b in pairs))
+    return tuple((first - third) * a + (second - third) * b for a, b in pairs)
 
 
 @dataclass(frozen=True, init=False)
@@ -79,4 +80,6 @@ def check_options(estimator: object) -> None:
     if prior is not None and not isinstance(prior, Prior):
         raise ValueError(f"prior must be a jaxqec.Prior, but is a {type(prior).__name__}")
     if drift is not None:
-        checks.assign(estimator, drift=checks.non_negative("the filter's drift", drift))
+        checks.assign(
+            estimator, drift=unless_traced(checks.non_negative, "the filter's drift", drift)
+        )

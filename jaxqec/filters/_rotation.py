@@ -16,11 +16,10 @@ from jax import Array
 
 from jaxqec._draws import normals, subkey
 from jaxqec._support import parts
-from jaxqec._xla import apply_if, stored
 from jaxqec.codes import Code
 from jaxqec.filters import _cloud
 from jaxqec.filters._gaussian import GaussianBelief, GaussianFilter
-from jaxqec.filters._interface import Estimate, Filter
+from jaxqec.filters._interface import Estimate, Filter, apply_if
 from jaxqec.filters._prior import Prior
 from jaxqec.geometry import (
     compose_turns,
@@ -28,6 +27,7 @@ from jaxqec.geometry import (
     eigenframe,
     entry_coordinates,
     product,
+    safe_sqrt,
     share,
     share_slope,
 )
@@ -62,7 +62,7 @@ class RotationBelief(NamedTuple):
 def _rate(belief: RotationBelief) -> Array:
     """Return F's trace. Where the mean is not clearly positive, its uncertainty stands in."""
     spread = belief.root[_RATE]
-    return stored(jnp.maximum(belief.mean[_RATE], jnp.sqrt(dot(spread, spread) + _TINY)))
+    return jnp.maximum(belief.mean[_RATE], jnp.sqrt(dot(spread, spread) + _TINY))
 
 
 def _shares(belief: RotationBelief) -> GaussianBelief:
@@ -70,7 +70,7 @@ def _shares(belief: RotationBelief) -> GaussianBelief:
     rate = _rate(belief)
     mean = belief.mean[_SHAPE] / rate
     root = (belief.root[_SHAPE] - mean[:, None] * belief.root[_RATE][None, :]) / rate
-    return stored(GaussianBelief(mean, root, belief.log_evidence, jnp.zeros(())))
+    return GaussianBelief(mean, root, belief.log_evidence, jnp.zeros(()))
 
 
 def _with_shares(belief: RotationBelief, shares: GaussianBelief) -> RotationBelief:
@@ -92,22 +92,22 @@ def _moved(belief: RotationBelief, step: Array) -> RotationBelief:
     mean, root = belief.mean, belief.root
     return belief._replace(
         mean=mean + jnp.concatenate([_outer(step, step / 4 - mean[_LEFT] / 2), -step]),
-        root=root - jnp.pad(stored(_outer(step, root[_LEFT])) / 2, ((0, 3), (0, 0))),
+        root=root - jnp.pad(_outer(step, root[_LEFT]) / 2, ((0, 3), (0, 0))),
         probe=belief.probe + step,
     )
 
 
 def _measure(mean: Array, root: Array, axis: Array, count: Array, exposure: Array) -> tuple:
     """Take in a Poisson count. The rate's belief stands in as a gamma law, which is conjugate."""
-    slope = stored(jnp.stack([jnp.full_like(count, 1 / 3), *share_slope(axis)]))
-    spread = stored(dot(slope[:, None], root[:6]))
-    size, expected = stored((jnp.sqrt(dot(spread, spread) + _TINY), dot(slope, mean)))
+    slope = jnp.stack([jnp.full_like(count, 1 / 3), *share_slope(axis)])
+    spread = dot(slope[:, None], root[:6])
+    size, expected = jnp.sqrt(dot(spread, spread) + _TINY), dot(slope, mean)
     ratio = jnp.maximum(expected / size, 1)
     shape, time = ratio**2 + count, ratio + exposure * size  # In units of `size`.
-    step, shrink = stored((shape / time - expected / size, 1 - jnp.sqrt(shape) / time))
-    towards = stored(dot((spread / size)[:, None], root.T))
+    step, shrink = shape / time - expected / size, 1 - jnp.sqrt(shape) / time
+    towards = dot((spread / size)[:, None], root.T)
     root = root - (shrink * towards)[:, None] * (spread / size)[None, :]
-    return stored((mean + step * towards, root))
+    return mean + step * towards, root
 
 
 @dataclass(frozen=True)
@@ -157,7 +157,7 @@ class RotationFilter(Filter):
         """Scale F by the rate so far. δδᵀ/4 is a part of F, which hints at δ's size and axis."""
         rate, first = belief.errors / belief.exposure, (jnp.arange(9) == _RATE)[None, :]
         root = rate * jnp.where(first, belief.mean[:, None] / jnp.sqrt(belief.errors), belief.root)
-        axes = stored(self.estimate(belief).mean + 0.2 * jnp.eye(3))
+        axes = self.estimate(belief).mean + 0.2 * jnp.eye(3)
         # If the errors are too few for the expected rotation, there is more likely none at all.
         room = jnp.minimum(5 * rate / self.angle**2, 1)
         size = self.angle * jnp.maximum(room**4, 0.2 * room) / jnp.sqrt((axes * axes).sum())
@@ -179,16 +179,16 @@ class RotationFilter(Filter):
         That axis takes the errors that the code corrects best. They are nearly harmless, and their
         rate tells of δ to first order.
         """
-        draws, centred = normals(key, (10,)), stored(_moved(belief, belief.mean[_LEFT]))
+        draws, centred = normals(key, (10,)), _moved(belief, belief.mean[_LEFT])
         axis = eigenframe(self.sample(centred, subkey(key, 0, 1), jnp.array(_FRAME_EXPLORATION)))[0]
         rate = _rate(centred)
         along = jnp.clip(share(share_slope(axis), centred.mean[_SHAPE] / rate), 1 / 3, 1 - 1e-4)
         extra = jnp.clip(self._harmless_rate(rate * (1 - along)) - rate * along, 0, rate)
         extra *= jnp.maximum(1 - _FIRST_ERRORS / (belief.errors + 1), 0)
         probe = _EXPLORATION * dot(draws[:9, None], belief.root[_LEFT].T)
-        probe += stored(jnp.sign(draws[9]) * 2 * jnp.sqrt(extra)) * axis
+        probe += jnp.sign(draws[9]) * 2 * safe_sqrt(extra) * axis
         centre = compose_turns(centred.centre, centred.probe)
-        return _moved(centred._replace(centre=centre, probe=jnp.zeros(3)), stored(probe))
+        return _moved(centred._replace(centre=centre, probe=jnp.zeros(3)), probe)
 
     def _harmless_rate(self, leak: Array) -> Array:
         """Return the rate on the code's strong side that is harmless beside `leak` on its weak."""
@@ -205,22 +205,21 @@ class RotationFilter(Filter):
         """Let A and the rotation's axis wander, to first order in `variance`."""
         index, rotation = jnp.arange(9), belief.centre + belief.probe + belief.mean[_LEFT]
         # The expected rotation shrinks, which leaves δ as a further counter-rotation would.
-        mean, root, *_ = stored(_moved(belief, -jnp.expm1(-variance) * rotation))
+        mean, root, *_ = _moved(belief, -jnp.expm1(-variance) * rotation)
         is_shape, unsure = (index > 0) & (index < 6), (root[_LEFT] ** 2).sum()
         size = (mean[_SHAPE] ** 2).sum() + (root[_SHAPE] ** 2).sum()
         angle_squared = jnp.minimum((rotation**2).sum() + unsure, 4 * self.angle**2)
-        of_shape, of_axis = stored(
-            (-jnp.expm1(-6 * variance) * size / 5, -jnp.expm1(-2 * variance) * angle_squared / 3)
-        )
+        of_shape = -jnp.expm1(-6 * variance) * size / 5
+        of_axis = -jnp.expm1(-2 * variance) * angle_squared / 3
         root *= jnp.where(index < 6, 1, jnp.exp(-variance))[:, None]
         # A step of δ changes F too: in proportion to δ, and on average by its own square.
-        effect = stored(jnp.concatenate([_outer(mean[_LEFT], jnp.eye(3)) / 2, jnp.eye(3)]))
+        effect = jnp.concatenate([_outer(mean[_LEFT], jnp.eye(3)) / 2, jnp.eye(3)])
         widening = is_shape * of_shape + (index < 6) * of_axis * (unsure + of_axis) / 12
         covariance = (
             product(root, root.T) + of_axis * product(effect, effect.T) + jnp.diag(widening)
         )
-        sizes = stored(jnp.sqrt(jnp.diagonal(covariance := stored(covariance)) + _TINY))
-        root, _ = _cloud.cholesky(stored(covariance / sizes[:, None] / sizes[None, :]), 1e-6)
+        sizes = jnp.sqrt(jnp.diagonal(covariance) + _TINY)
+        root, _ = _cloud.cholesky(covariance / sizes[:, None] / sizes[None, :], 1e-6)
         mean += (index == _RATE) * 0.75 * of_axis + is_shape * jnp.expm1(-3 * variance) * mean
         return belief._replace(mean=mean, root=sizes[:, None] * root)
 

@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._support.pytrees import pytree
 from jaxqec.filters._cloud import matrix_covariance
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import PAPER_VARIANCE
 
 
+@pytree
 @dataclass(frozen=True)
 class Static(Filter):
     """The baseline that learns nothing: its estimate stays I/3 and its frame the identity."""
 
     drift = 0.0
-    _is_small = True
 
     def init(self, key: Array) -> Array:
         return jnp.zeros(())

@@ -12,7 +12,14 @@ from jaxqec.geometry._coordinates import (
     share_slope,
     to_matrix,
 )
-from jaxqec.geometry._frames import eigenframe, lapack_eigenframe, pauli_shares, rates_in_frames
+from jaxqec.geometry._frames import (
+    eigenframe,
+    lapack_eigenframe,
+    pauli_shares,
+    rates_in_frames,
+    safe_sqrt,
+    tilted,
+)
 from jaxqec.geometry._rotations import (
     PAULIS,
     brownian_quaternion,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +13,8 @@ from jaxqec.geometry._coordinates import dot
 from jaxqec.geometry._rotations import product, stack_rows
 
 Vector = Sequence[Array]
+
+_EQUAL_WITHIN = 16  # Units in the last place. Rounding alone can part equal eigenvalues by several.
 
 
 @follows_inputs
@@ -79,16 +82,22 @@ def _lone_eigenvector(rows: Sequence[Vector]) -> tuple[Vector, Array]:
 def eigenframe(channel: ArrayLike) -> Array:
     """Return the frame with the largest eigenvector on X, the second on Z, the smallest on Y.
 
-    A multiple of the identity gives the identity. This is a closed form, with no LAPACK call.
+    A multiple of the identity, up to rounding, gives the identity. No LAPACK routine is called.
+    Where two eigenvalues are equal, the frame's derivative has no turn in their plane.
 
     Args:
         channel: Symmetric matrices, shape (..., 3, 3).
     """
-    matrix = as_floats(channel)
+    return _eigenframe(as_floats(channel))
+
+
+@jax.custom_jvp
+def _eigenframe(matrix: Array) -> Array:
     a, b, c, d, e, f = [matrix[..., i, j] for i in range(3) for j in range(i, 3)]
+    rounding = _EQUAL_WITHIN * jnp.finfo(a.dtype).eps * (a + d + f) / 3
     a, d, f = ((a - d) + (a - f)) / 3, ((d - a) + (d - f)) / 3, ((f - a) + (f - d)) / 3
     spread = (a * a + d * d + f * f + 2 * (b * b + c * c + e * e)) / 6
-    isotropic = spread < 1e-30
+    isotropic = spread < rounding**2 + 1e-30
     scale = 1 / jnp.sqrt(jnp.where(isotropic, 1, spread))
     rows = [[x * scale for x in row] for row in ((a, b, c), (b, d, e), (c, e, f))]
     lone, is_largest = _lone_eigenvector(rows)
@@ -109,3 +118,32 @@ def eigenframe(channel: ArrayLike) -> Array:
     x_axis = _pick(isotropic, [zero + 1, zero, zero], x_axis)
     z_axis = _pick(isotropic, [zero, zero, zero + 1], z_axis)
     return stack_rows([x_axis, _cross(z_axis, x_axis), z_axis])
+
+
+@_eigenframe.defjvp
+def _eigenframe_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """First-order perturbation theory: dr_a = Σ_b r_b (r_bᵀ dA r_a) / (λ_a − λ_b)."""
+    (matrix,), (change,) = primals, tangents
+    frame = _eigenframe(matrix)
+    # Only the upper triangle is read.
+    matrix, change = (jnp.triu(x) + jnp.triu(x, 1).mT for x in (matrix, change))
+    values = (product(frame, matrix) * frame).sum(-1)
+    gaps = values[..., :, None] - values[..., None, :]
+    rounding = _EQUAL_WITHIN * jnp.finfo(gaps.dtype).eps * jnp.abs(values).max(-1)
+    are_apart = jnp.abs(gaps) > rounding[..., None, None]
+    inverse_gaps = jnp.where(are_apart, 1 / jnp.where(are_apart, gaps, 1), 0)
+    return frame, product(inverse_gaps * product(product(frame, change), frame.mT), frame)
+
+
+def tilted(frames: Any, moved: Any) -> Any:
+    """Turn frames about their Y axes, so that this share of the errors on X moves to Z."""
+    xp = array_library(frames, moved)
+    cos, sin = safe_sqrt(1 - moved)[..., None], safe_sqrt(moved)[..., None]
+    x, y, z = (frames[..., axis, :] for axis in range(3))
+    return xp.stack(xp.broadcast_arrays(cos * x + sin * z, y, cos * z - sin * x), axis=-2)
+
+
+def safe_sqrt(value: Any) -> Any:
+    """Return the square root of a value that may be clipped at 0, with no NaN in its gradient."""
+    xp = array_library(value)
+    return xp.where(value <= 0, 0, xp.sqrt(xp.where(value <= 0, 1, value)))

@@ -1,24 +1,23 @@
 """Whether a learned model decodes better, on shots that its fit did not see."""
 
 import contextlib
-import functools
+import itertools
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxqec._support.machine import cores, result_of
+from jaxqec._support.pool import Pool
 from jaxqec._support.progress import progress_reporter
-from jaxqec._support.workers import Workers, has_workers
-from jaxqec.decoders import Recording, decoder_for, recorded_predictions
+from jaxqec.decoders import RecordedShots, Recording, decoder_for
 from jaxqec.learning._event_counts import EventCounts
 from jaxqec.learning._fitter import Fitter
 from jaxqec.learning._flip_checks import SHIFTS, FlipTally
 
 _MECHANISMS_FOR_BPOSD = 2 * 10**7  # Times the shots.
-_DETECTORS_IN_A_JOB = 2**21  # Over its shots, for matching.
+_DETECTORS_IN_A_JOB = 2**20  # Over its shots, for matching.
 _BITS_IN_A_BLOCK = 2**23
 _CLEARLY_WORSE = 3  # In standard errors.
 
@@ -46,10 +45,10 @@ class HeldOutShots(contextlib.AbstractContextManager):
         self._folder = tempfile.TemporaryDirectory(prefix="jaxqec-")
         sizes = [-(-x // 8) for x in (self._model.detectors, self._model.observables)]
         self._all, self._held = (Recording(self._path(x), *sizes) for x in ("all", "held"))
-        self._workers = Workers(cores(), f"ran the {self._decoder.name} decoder")
+        self._pool = Pool(isolates=not self._model.is_graph)  # BP-OSD may exhaust the memory.
 
     def __exit__(self, *_: object) -> None:
-        self._workers.close()
+        self._pool.close()
         self._folder.cleanup()
 
     def _path(self, name: str) -> str:
@@ -70,12 +69,17 @@ class HeldOutShots(contextlib.AbstractContextManager):
         if not self._model.is_graph:
             wanted = min(wanted, max(_MECHANISMS_FOR_BPOSD // len(self._model.mechanisms), 200))
         counts = self._split(wanted, has_order)
-        before = self._jobs("before", self._model.attenuations, wanted)
-        after = self._jobs("after", self._fitter.fit(counts).attenuations, wanted)
+        models = {
+            "before": self._model.attenuations,
+            "after": self._fitter.fit(counts).attenuations,
+        }
+        paths = tuple(itertools.starmap(self._written, models.items()))
+        job = RecordedShots(self._decoder, paths, self._held)
+        step = max(int(_DETECTORS_IN_A_JOB / (self._decoder.cost * self._model.detectors)), 1)
+        tasks = [(x, min(step, wanted - x)) for x in range(0, wanted, step)]
         totals, tally, done = np.zeros(3, int), FlipTally(self._model, wanted, has_order), 0
         with progress_reporter("decoding", wanted, progress, "shots") as report:
-            for jobs in zip(before, after, strict=True):
-                (old, _), (new, predicted) = (job() for job in jobs)
+            for (old, _), (new, predicted) in self._pool.results(job, "predictions", tasks):
                 totals += [old.sum(), new.sum(), (old != new).sum()]
                 tally.add(done, predicted, list(self._flips(done, len(old), has_order)))
                 done += len(old)
@@ -117,13 +121,7 @@ class HeldOutShots(contextlib.AbstractContextManager):
             own = 2 * np.arange(first, first + shots) + 1 - start
             yield from (near.take(own + shift, 0, mode="clip") for shift in SHIFTS)
 
-    def _jobs(self, name: str, attenuations: np.ndarray, shots: int) -> list[Callable[[], Any]]:
-        """Start to decode, in other processes if that pays or if the decoder may exhaust memory."""
-        model = self._model.with_attenuations(attenuations, known_flips=False)
-        model.to_file(path := self._path(name))
-        step = max(int(_DETECTORS_IN_A_JOB / (self._decoder.cost * self._model.detectors)), 1)
-        decode = functools.partial(recorded_predictions, self._decoder, path, self._held)
-        jobs = [functools.partial(decode, x, min(step, shots - x)) for x in range(0, shots, step)]
-        if not self._model.is_graph or (len(jobs) > 1 and has_workers()):
-            return [functools.partial(result_of, self._workers.submit(job)) for job in jobs]
-        return list(jobs)
+    def _written(self, name: str, attenuations: np.ndarray) -> str:
+        """Write the model with these attenuations to a file, and return its path."""
+        self._model.with_attenuations(attenuations, known_flips=False).to_file(self._path(name))
+        return self._path(name)

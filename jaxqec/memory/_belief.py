@@ -15,8 +15,14 @@ from jax.scipy.special import erfc
 
 from jaxqec.geometry import BASIS
 from jaxqec.memory._layout import Families, Layout
-from jaxqec.memory._measurement import Forecast, Measurement
-from jaxqec.memory._population import Evidence, Population, Prior, absorb_evidence, start_population
+from jaxqec.memory._measurement import FamilySums, Forecast
+from jaxqec.memory._population import (
+    HierarchicalBelief,
+    HierarchicalPrior,
+    NormalLikelihood,
+    absorb_evidence,
+    start_population,
+)
 from jaxqec.memory._rare_errors import MATRICES, sharpened
 
 FIRST_GUESS = 3e-3
@@ -34,8 +40,8 @@ _FROM_FLIPS = np.linalg.inv(_FLIPS)
 class MemoryBelief(NamedTuple):
     """The qubits and the lone offsets, with their priors."""
 
-    qubits: Population
-    offsets: Population
+    qubits: HierarchicalBelief
+    offsets: HierarchicalBelief
     prior_channels: Array  # Up to a factor. Their mean p is 1.
     prior_offsets: Array
     log_factors: Array  # On the offsets' prior, for each kind of noise.
@@ -145,7 +151,7 @@ def forecast(families: Families, belief: MemoryBelief, frames: Array, costs: Arr
 def absorb(
     families: Families,
     belief: MemoryBelief,
-    measured: Measurement,
+    measured: FamilySums,
     frames: Array,
     costs: Array,
     rounds: Array,
@@ -171,16 +177,18 @@ def absorb(
     units = jnp.hstack([jnp.repeat(channels[:, :1], 6, 1), _units(slots, qubits.mean[:, 6:], p)])
     groups = _groups(slots.shape[1])
     shared = (jnp.zeros(6), jnp.eye(6), groups, _NARROWEST[groups])
-    prior = Prior(jnp.hstack([channels, slots]), units, common, *shared)
+    prior = HierarchicalPrior(jnp.hstack([channels, slots]), units, common, *shared)
     qubits, _ = absorb_evidence(qubits, of_qubits, jnp.full(len(frames), rounds * p), prior)
-    qubits = Population._make([*sharpened(*qubits[:2]), *qubits[2:]])
+    qubits = HierarchicalBelief._make([*sharpened(*qubits[:2]), *qubits[2:]])
     return belief._replace(qubits=qubits, offsets=offsets, log_factors=log_factors)
 
 
-def _evidence(design: Array, sums: Array, precisions: Array, things: Array, count: int) -> Evidence:
+def _evidence(
+    design: Array, sums: Array, precisions: Array, things: Array, count: int
+) -> NormalLikelihood:
     weighted = precisions[:, None] * design
     parts = (weighted[:, None] * design[..., None], weighted * sums[:, None])
-    return Evidence(*(jax.ops.segment_sum(x, things, count) for x in parts))
+    return NormalLikelihood(*(jax.ops.segment_sum(x, things, count) for x in parts))
 
 
 def _units(centres: Array, mean: Array, p: Array) -> Array:
@@ -189,15 +197,15 @@ def _units(centres: Array, mean: Array, p: Array) -> Array:
 
 
 def _absorbed_offsets(
-    families: Families, belief: MemoryBelief, new: Evidence, rounds: Array, p: Array
-) -> tuple[Population, Array]:
+    families: Families, belief: MemoryBelief, new: NormalLikelihood, rounds: Array, p: Array
+) -> tuple[HierarchicalBelief, Array]:
     """Each kind of noise has a factor, which takes one step of Gauss and Newton."""
     logs, mean = belief.log_factors, belief.offsets.mean
     common = (belief.prior_offsets[:, None] * families.offset_kinds * jnp.exp(logs)[None])[:, None]
     centres, group = common.sum(-1), np.array([2])
     precision = np.linalg.inv(_DEVICE_WIDTH**2 + _KIND_WIDTH**2 * np.eye(len(logs)))
     shared = (-logs, jnp.asarray(precision), group, _NARROWEST[group])
-    prior = Prior(centres, _units(centres, mean, p), common, *shared)
+    prior = HierarchicalPrior(centres, _units(centres, mean, p), common, *shared)
     errors = rounds * jnp.maximum(mean[:, 0], centres.mean())
     offsets, steps = absorb_evidence(belief.offsets, new, errors, prior)
     return offsets, logs + jnp.log(jnp.clip(1 + steps, *_FACTOR_STEPS))

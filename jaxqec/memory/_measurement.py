@@ -29,7 +29,7 @@ class Forecast(NamedTuple):
         return (self.sums + self.bends).clip(1e-12, _STRONGEST) + self.gauges
 
 
-class Measurement(NamedTuple):
+class FamilySums(NamedTuple):
     """A nearly independent estimate of each family's sum. Its precision is 0 if there is none."""
 
     sums: Array
@@ -39,7 +39,7 @@ class Measurement(NamedTuple):
 
 def measure(
     classes: Classes, forecast: Forecast, counts: Array, shots: Array, seen: Array
-) -> Measurement:
+) -> FamilySums:
     """Take each class's pattern counts, and `seen`: the summed strength at all the detectors."""
 
     def by_family(values: Array, families: Array = classes.families) -> Array:
@@ -73,4 +73,4 @@ def measure(
     surprise = jnp.maximum(clean - _SURPRISE * jnp.sqrt(doubts + own + extra), 0) / exposure
     is_seen = (by_family(information) > 1e-3) & (forecast.gauges == 0)
     slopes = jnp.maximum(1 - 2 * sums, 0.2)
-    return Measurement(sums + slopes * clean, is_seen / (own + extra + surprise) / slopes**2, scale)
+    return FamilySums(sums + slopes * clean, is_seen / (own + extra + surprise) / slopes**2, scale)

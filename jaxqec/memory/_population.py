@@ -21,26 +21,26 @@ _WIDEST = 3.0
 _INERTIA = 3.0  # The observations that the last spread is worth.
 
 
-class Evidence(NamedTuple):
+class NormalLikelihood(NamedTuple):
     """The log likelihood x · `weighted` − xᵀ `precision` x / 2, for each thing."""
 
     precision: Array
     weighted: Array
 
 
-class Population(NamedTuple):
+class HierarchicalBelief(NamedTuple):
     """Coordinate 0 is a thing's rate of errors."""
 
     mean: Array  # (things, d).
     covariance: Array
-    evidence: Evidence  # With a first axis for the spans, as have the next three.
+    evidence: NormalLikelihood  # With a first axis for the spans, as have the next three.
     forecasts: Array
     own_scores: Array
     shared_scores: Array
     spreads: Array  # (d,), in the prior's units.
 
 
-class Prior(NamedTuple):
+class HierarchicalPrior(NamedTuple):
     """The things scatter about `centres` + `common` @ s, where s is normal and the same for all."""
 
     centres: Array  # (things, d).
@@ -52,25 +52,27 @@ class Prior(NamedTuple):
     narrowest: np.ndarray  # The least spread of each coordinate.
 
 
-def start_population(mean: np.ndarray, units: np.ndarray, spreads: np.ndarray) -> Population:
+def start_population(
+    mean: np.ndarray, units: np.ndarray, spreads: np.ndarray
+) -> HierarchicalBelief:
     """Return the prior, in NumPy arrays."""
     (things, d), spans = mean.shape, len(SPANS)
     nothing: list[Any] = [np.zeros((spans, things, d, d)), np.zeros((spans, things, d))]
     fields = (
         mean,
         np.eye(d) * ((units * spreads) ** 2)[:, None],
-        Evidence(*nothing),
+        NormalLikelihood(*nothing),
         np.tile(mean, (spans, 1, 1)),
         np.zeros((spans, things)),
         np.zeros(spans),
         spreads,
     )
-    return Population._make(fields)
+    return HierarchicalBelief._make(fields)
 
 
 def absorb_evidence(
-    belief: Population, new: Evidence, errors: Array, prior: Prior
-) -> tuple[Population, Array]:
+    belief: HierarchicalBelief, new: NormalLikelihood, errors: Array, prior: HierarchicalPrior
+) -> tuple[HierarchicalBelief, Array]:
     """Take in a time with so many `errors` of each thing. Also return the estimate of s."""
     forecasts = belief.forecasts
     gains = jnp.sum(
@@ -80,7 +82,7 @@ def absorb_evidence(
     shared = _behind(belief.shared_scores + gains.sum(1), _SHARED_LAG)
     weights = jax.nn.softmax(own + shared[:, None], axis=0)
     kept = jnp.exp(-errors[None] / SPANS[:, None])
-    evidence = Evidence(
+    evidence = NormalLikelihood(
         kept[..., None, None] * belief.evidence.precision + new.precision[None],
         kept[..., None] * belief.evidence.weighted + new.weighted[None],
     )
@@ -88,7 +90,7 @@ def absorb_evidence(
 
     units, squares = prior.units, prior.units[:, None] * prior.units[..., None]
     precisions, weighted = evidence.precision * squares[None], evidence.weighted * units[None]
-    mixed = Evidence(
+    mixed = NormalLikelihood(
         jnp.sum(weights[..., None, None] * precisions, 0), jnp.sum(weights[..., None] * weighted, 0)
     )
     prior = prior._replace(centres=prior.centres / units, common=prior.common / units[..., None])
@@ -97,10 +99,10 @@ def absorb_evidence(
     totals = weighted + _apply(pull, prior_mean)[None]
     forecasts = solve(precisions + pull[None], totals[..., None])[..., 0] * units[None]
     fields = (mean * units, covariance * squares, evidence, forecasts, own, shared, spreads)
-    return Population(*fields), common
+    return HierarchicalBelief(*fields), common
 
 
-def _restarted(evidence: Evidence, scores: Array) -> tuple[Evidence, Array]:
+def _restarted(evidence: NormalLikelihood, scores: Array) -> tuple[NormalLikelihood, Array]:
     """A span that a shorter one has left far behind saw a change. It starts again from that one."""
     best, things = scores.argmax(0), np.arange(scores.shape[1])
     stale = (scores <= -_OWN_LAG) & (np.arange(len(SPANS))[:, None] > best[None])
@@ -108,7 +110,7 @@ def _restarted(evidence: Evidence, scores: Array) -> tuple[Evidence, Array]:
         jnp.where(jnp.expand_dims(stale, range(2, x.ndim)), x[best, things][None], x)
         for x in evidence
     )
-    return Evidence(*fields), jnp.where(stale, 0, scores)
+    return NormalLikelihood(*fields), jnp.where(stale, 0, scores)
 
 
 def _apply(matrices: Array, vectors: Array) -> Array:
@@ -135,7 +137,9 @@ def solve(matrices: Array, right: Array) -> Array:
     return jax.lax.fori_loop(0, d, eliminate, jnp.concatenate([matrices, right], -1))[..., d:]
 
 
-def _pooled(evidence: Evidence, prior: Prior, spreads: Array) -> tuple[Array, ...]:
+def _pooled(
+    evidence: NormalLikelihood, prior: HierarchicalPrior, spreads: Array
+) -> tuple[Array, ...]:
     """Return each thing's posterior mean and covariance, its prior mean, new spreads, and s."""
     centres, common = prior.centres, prior.common
     identity, pull = jnp.eye(len(spreads))[None], spreads[None] ** -2

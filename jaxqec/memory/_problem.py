@@ -10,12 +10,13 @@ from jaxqec._support import checks
 from jaxqec.circuits import checked_rounds
 from jaxqec.codes import Code, as_code
 from jaxqec.decoders import Decoder, decoder_for, find_decoder
-from jaxqec.engine import check_noise, describe_code, describe_part
+from jaxqec.engine import describe_code, describe_part
 from jaxqec.memory._circuit_memory import are_circuits, circuit_memory, refuse_options, texts_of
 from jaxqec.memory._code_memory import check_tracked_size, code_memory
 from jaxqec.memory._experiment import MemoryExperiment
 from jaxqec.noise import Channel, GivenNoise, Noise, rotation_angle
 from jaxqec.results import MEMORY
+from jaxqec.trial import checked_noise
 
 REVISION = 2  # Of the tracker. Stored devices of another are never added to.
 MAX_SHOTS = 10**9
@@ -123,7 +124,7 @@ def _of_code(
 ) -> MemoryProblem:
     chosen = find_decoder("matching" if decoder is None else decoder, "shots")
     code = chosen.accept(code, "shots")
-    check_noise(noise, code.n, str(code))
+    noise = checked_noise(noise, code.n, str(code))
     flip, rounds = checked_rounds(code, readout_error, rounds)
     check_tracked_size(code)
     detectors = (rounds + 1) * (len(code.hx) + len(code.hz))
@@ -133,7 +134,7 @@ def _of_code(
 def _of_circuits(texts: tuple, noise: Any, decoder: Any, turn_error: Any) -> MemoryProblem:
     own, is_own = circuit_memory(texts, turn_error, noise is not None), noise is None
     noise = own_noise(own.idle_rates) if is_own else noise
-    check_noise(noise, len(own.qubits), "the set of those with long waits")
+    noise = checked_noise(noise, len(own.qubits), "the set of those with long waits")
     chosen, rounds = decoder_for(own, decoder), statistics.mean(own.rounds)
     fields = (None, turn_error, rounds, max(own.detectors))
     return MemoryProblem(None, texts, noise, is_own, chosen, *fields)

@@ -6,20 +6,17 @@ CPU this process is one of them, and begins while the others are starting.
 
 import dataclasses
 import math
-import pickle
-import threading
 import time
-from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxqec._support.machine import SECONDS_PER_WAIT, cores
-from jaxqec._support.workers import Workers, pickled_for_workers
+from jaxqec._support.machine import cores
+from jaxqec._support.pool import Pool
+from jaxqec._support.workers import has_workers
 from jaxqec._xla import ON_ONE_CORE, directory_in_use, keep_programs
 from jaxqec.memory._problem import MAX_DETECTORS_IN_A_BLOCK, MemoryProblem
 from jaxqec.memory._simulation import Stopwatch, run_devices
@@ -63,75 +60,63 @@ def memory_batch(
     return Batch(span, columns, seconds, jax.local_devices()[0].device_kind)
 
 
-def _warm_up_worker(job: bytes, lanes: int, cache: Path | None) -> None:
-    keep_programs(cache)
-    warm_up_memory(pickle.loads(job), lanes)  # The job is from this run's own parent.
+@dataclasses.dataclass
+class _Devices:
+    """A `Pool`'s job. A worker's copy reports no progress, and is stopped by being killed."""
 
+    problem: MemoryProblem
+    lanes: int
+    cache: Path | None = None  # Of compiled programs, for a worker to share.
+    after_block: Callable[[int], None] = lambda _: None
 
-def _batch_in_worker(job: bytes, lanes: int, seed: int, span: range) -> Batch:
-    return memory_batch(pickle.loads(job), lanes, seed, span, lambda _: None)
+    name = "this simulation"
+
+    def __reduce__(self) -> tuple:
+        return _Devices, (self.problem, self.lanes, directory_in_use())
+
+    def warm_up(self) -> None:
+        keep_programs(self.cache)
+        warm_up_memory(self.problem, self.lanes)
+
+    def batch(self, seed: int, span: range) -> Batch:
+        return memory_batch(self.problem, self.lanes, seed, span, self.after_block)
 
 
 class MemoryRunner:
     """A problem, compiled in a process for each core. Call `close` when done."""
 
     def __init__(self, problem: MemoryProblem, trials: int) -> None:
-        self._problem = problem
-        is_long = trials > 1 and trials * seconds_per_device(problem) > _SECONDS_ALONE
-        self._job = pickled_for_workers(problem, "this simulation") if is_long else None
-        self.workers = min(cores(), trials) if self._job else 1
-        self._lanes = memory_lanes(problem, trials, self.workers)
+        is_long = trials * seconds_per_device(problem) > _SECONDS_ALONE
+        self.workers = min(cores(), trials) if is_long and has_workers() else 1
+        self._job = _Devices(problem, memory_lanes(problem, trials, self.workers))
         # An accelerator rounds differently, so it does not share devices with processes.
-        takes_part = not self._job or jax.default_backend() == "cpu"
-        self._here = [ThreadPoolExecutor(1)] * takes_part
-        self._others = [
-            Workers(1, "simulated devices", ON_ONE_CORE) for _ in range(self.workers - takes_part)
-        ]
-        self._is_closed = threading.Event()
+        takes_part = jax.default_backend() == "cpu"
+        self._pool = Pool(self.workers, environment=ON_ONE_CORE, takes_part=takes_part)
+        self._is_closed = False
 
     def prepare(self) -> None:
         """Compile, until one process is ready."""
-        arguments = self._job, self._lanes, directory_in_use()
-        warming = [pool.submit(_warm_up_worker, *arguments) for pool in self._others]
-        if self._here:
-            warm_up_memory(self._problem, self._lanes)
-        while not self._here and not wait(warming, SECONDS_PER_WAIT, FIRST_COMPLETED).done:
-            pass
+        self.workers = self._pool.warm_up(self._job, "warm_up")
 
     def close(self) -> None:
         """Stop the processes."""
-        self._is_closed.set()
-        for pool in self._others:
-            pool.close()
-        for thread in self._here:
-            thread.shutdown(wait=False)
+        self._is_closed = True
+        self._pool.close()
 
     def run(
         self, seed: int, spans: Sequence[range], report: Callable[[float], None]
     ) -> Iterator[Batch]:
-        """Yield each batch as it finishes."""
-        problem, lanes = self._problem, self._lanes
+        """Yield the batches, in order."""
+        job, is_alone = self._job, self.workers == 1
 
         def after_block(shots: int) -> None:
-            if self._is_closed.is_set():
+            if self._is_closed:
                 raise CancelledError
-            report(0 if self._others else shots / problem.shots)
+            report(shots / job.problem.shots if is_alone else 0)
 
-        def begin(pool: Any, span: range) -> Future:
-            if pool in self._here:
-                return pool.submit(memory_batch, problem, lanes, seed, span, after_block)
-            return pool.submit(_batch_in_worker, self._job, lanes, seed, span)
-
-        waiting = deque(x[i : i + lanes] for x in spans for i in range(0, len(x), lanes))
-        free: list[Any] = [*self._others, *self._here]
-        busy: dict[Future, Any] = {}
-        last = time.perf_counter()
-        while waiting or busy:
-            while waiting and free:
-                pool = free.pop()
-                busy[begin(pool, waiting.popleft())] = pool
-            for future in wait(busy, SECONDS_PER_WAIT, FIRST_COMPLETED).done:
-                free.append(busy.pop(future))
-                batch, before, last = future.result(), last, time.perf_counter()
-                report(len(batch.span) * bool(self._others))
-                yield batch._replace(seconds=last - before)
+        job.after_block, last = after_block, time.perf_counter()
+        tasks = [(seed, x[i : i + job.lanes]) for x in spans for i in range(0, len(x), job.lanes)]
+        for batch in self._pool.results(job, "batch", tasks):
+            before, last = last, time.perf_counter()
+            report(0 if is_alone else len(batch.span))
+            yield batch._replace(seconds=last - before)

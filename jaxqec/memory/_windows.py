@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxqec._support.precision import own_settings
-from jaxqec.learning.belief import PATTERNS, SIZE, Likelihood, windows_of
+from jaxqec.learning.belief import PATTERNS, SIZE, WindowArrays, windows_of
 from jaxqec.memory._layout import Layout, Mechanisms
 
 _RARE = 0.1  # The weight of a Y error, which steering makes the rarest.
@@ -20,7 +20,7 @@ _CODES_AT_ONCE = 2**18
 class Classes(NamedTuple):
     """The arrays for JAX. The likelihood's mechanisms are the families."""
 
-    likelihood: Likelihood
+    likelihood: WindowArrays
     patterns: Any  # What each class's own mechanism looks like in it.
     families: Any
     twins: Any  # Rows of (class, the family of another mechanism that looks like that).
@@ -68,7 +68,7 @@ class MechanismWindows:
         loads = (flips @ ~self.is_gauge) * self.copies[firsts[:, 0]]
         loads = np.bincount(families, loads, len(layout.prior))
         with own_settings(double=True):
-            likelihood = Likelihood.of(found, np.empty(0, int))
+            likelihood = WindowArrays.of(found, np.empty(0, int))
             likelihood = likelihood._replace(mechanism=families[found.firing.col].astype(np.int32))
             self.classes = jax.device_put(
                 Classes(likelihood, patterns, families[own], pairs, loads)

@@ -7,9 +7,11 @@ from jax import Array
 
 from jaxqec._draws import normals, uniforms
 from jaxqec._support import checks
+from jaxqec._support.pytrees import pytree, unless_traced
 from jaxqec.geometry import dephasing_frame
 
 
+@pytree
 @dataclass(frozen=True)
 class DephasingNoise:
     """Errors about the one axis (cos θ, 0, sin θ), with θ uniform and new in each trial.
@@ -28,8 +30,8 @@ class DephasingNoise:
     def __post_init__(self) -> None:
         checks.assign(
             self,
-            p=checks.probability("p", self.p),
-            drift=checks.non_negative("drift", self.drift),
+            p=unless_traced(checks.probability, "p", self.p),
+            drift=unless_traced(checks.non_negative, "drift", self.drift),
             per_qubit=bool(self.per_qubit),
         )
 

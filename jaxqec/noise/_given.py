@@ -1,16 +1,19 @@
 """Noise from channels that the user gives."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqec._support import checks
+from jaxqec._support.precision import array_library, is_traced
+from jaxqec._support.pytrees import AS_ARRAY, pytree, unless_traced
 from jaxqec.geometry import from_quaternion, rotate, wander
 from jaxqec.noise._channel import Channel, checked
 
 
+@pytree
 @dataclass(frozen=True, init=False)
 class GivenNoise:
     """The same true channel, or channels, at the start of every trial.
@@ -20,21 +23,21 @@ class GivenNoise:
         drift: The variance per cycle, about each axis, of each orientation's Brownian motion.
     """
 
-    p: float | tuple[float, ...]
+    p: float | tuple[float, ...] = field(metadata=AS_ARRAY)
     drift: float
-    _entries: tuple[float, ...]
+    _entries: tuple[float, ...] = field(metadata=AS_ARRAY)
 
     def __init__(self, channel: Channel, *, drift: float = 0.0) -> None:
-        p, matrix = (np.asarray(part, np.float64) for part in checked(channel))
+        p, matrix = checked(channel)
         if p.ndim > 1:
             raise ValueError(f"give one channel or one per qubit, not an array of shape {p.shape}")
-        checks.probability("the largest p", p.max())
-        checks.assign(
-            self,
-            p=tuple(p.tolist()) if p.ndim else float(p),
-            drift=checks.non_negative("drift", drift),
-            _entries=tuple(matrix.ravel().tolist()),
-        )
+        entries = matrix.ravel()
+        if not is_traced(p, matrix):
+            checks.probability("the largest p", p.max())
+            p = tuple(map(float, p.tolist())) if p.ndim else float(p)
+            entries = tuple(map(float, entries.tolist()))
+        drift = unless_traced(checks.non_negative, "drift", drift)
+        checks.assign(self, p=p, drift=drift, _entries=entries)
 
     def __repr__(self) -> str:
         return f"GivenNoise(p={self.p}, drift={self.drift})"
@@ -42,7 +45,9 @@ class GivenNoise:
     @property
     def channel(self) -> Channel:
         """The channel or channels."""
-        return Channel(np.array(self.p), np.reshape(self._entries, (*np.shape(self.p), 3, 3)))
+        xp = array_library(self.p, self._entries)
+        p = xp.asarray(self.p)
+        return Channel(p, xp.asarray(self._entries).reshape(*p.shape, 3, 3))
 
     def init(self, key: Array, qubits: int) -> Array:
         """Return the turn since the start, as a quaternion."""

@@ -1,13 +1,12 @@
-"""What the engine asks of a noise model."""
+"""What a trial asks of a noise model."""
 
-from collections.abc import Hashable
 from typing import Any, Protocol
 
 from jax import Array
 
 
-class Noise(Hashable, Protocol):
-    """A model of the true channel: a hashable object, such as a frozen dataclass.
+class Noise(Protocol):
+    """A model of the true channel: a frozen dataclass, a pytree or any hashable object.
 
     Its methods are pure functions of one trial; the engine batches and compiles them.
     """

@@ -8,9 +8,12 @@ from jax import Array
 
 from jaxqec._draws import normals, subkey
 from jaxqec._support import checks, parts
+from jaxqec._support.precision import is_traced
+from jaxqec._support.pytrees import is_on, pytree, unless_traced
 from jaxqec.geometry import from_quaternion, product, quaternion_product, turn_quaternion, wander
 
 
+@pytree
 @dataclass(frozen=True)
 class OrientedNoise:
     """A Pauli channel whose orientation is Haar-random and new in each trial.
@@ -38,24 +41,24 @@ class OrientedNoise:
     def __post_init__(self) -> None:
         checks.assign(
             self,
-            p=checks.probability("p", self.p),
-            eccentricities=checks.eccentricities(self.eccentricities),
-            drift=checks.non_negative("drift", self.drift),
+            p=unless_traced(checks.probability, "p", self.p),
+            eccentricities=_eccentricities(self.eccentricities),
+            drift=unless_traced(checks.non_negative, "drift", self.drift),
             per_qubit=bool(self.per_qubit),
-            rotation=checks.small_angle("rotation", self.rotation),
+            rotation=unless_traced(checks.small_angle, "rotation", self.rotation),
         )
         if self.spread is not None:
-            checks.assign(self, spread=checks.non_negative("spread", self.spread))
+            checks.assign(self, spread=unless_traced(checks.non_negative, "spread", self.spread))
             if not self.per_qubit:
                 raise ValueError("a spread needs per_qubit=True (--per-qubit)")
 
     def init(self, key: Array, qubits: int) -> Any:
         """Draw the orientation, as a quaternion. A rotation or a spread adds more of them."""
         shape = (qubits, 4) if self.per_qubit and self.spread is None else (4,)
-        if not self.rotation and self.spread is None:
+        if not is_on(self.rotation) and self.spread is None:
             return normals(key, shape)
         state = {"orientation": normals(key, shape)}
-        if self.rotation:
+        if is_on(self.rotation):
             state["axis"] = normals(subkey(key, 0, 1), shape)
         if self.spread is not None:
             draws = normals(subkey(key, 1, 1), (qubits, 4))
@@ -70,7 +73,7 @@ class OrientedNoise:
         if not isinstance(state, dict):
             return wander(state, variance, key)
         moved = {"orientation": wander(state["orientation"], variance, key)}
-        if self.rotation:
+        if is_on(self.rotation):
             moved["axis"] = wander(state["axis"], variance, subkey(key, 0, 1))
         return state | moved
 
@@ -82,6 +85,14 @@ class OrientedNoise:
 
     def _axis(self, state: Any) -> Array:
         return _axes(state, "axis")[..., 0, :]
+
+
+def _eccentricities(values: Any) -> tuple:
+    if not is_traced(values):
+        return checks.eccentricities(values)
+    if (shape := jnp.asarray(values).shape) != (3,):
+        raise ValueError(f"eccentricities must be three numbers, but have shape {shape}")
+    return tuple(values)
 
 
 def _axes(state: Any, name: str) -> Array:

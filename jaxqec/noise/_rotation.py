@@ -5,6 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxqec._support.pytrees import is_on
 from jaxqec.geometry import product, quaternion_product, stack_rows, turn_quaternion
 from jaxqec.noise._interface import Noise
 from jaxqec.noise._oriented import OrientedNoise
@@ -22,7 +23,7 @@ def net_errors(noise: Noise, state: Any, p: Array, counter_rotation: Array) -> A
     becomes one along w·e + u × e.
     """
     rotation = jnp.zeros(3)
-    if isinstance(noise, OrientedNoise) and noise.rotation:
+    if isinstance(noise, OrientedNoise) and is_on(noise.rotation):
         rotation = noise.rotation * noise._axis(state)
     undone, done = (turn_quaternion(-counter_rotation), turn_quaternion(rotation))
     w, x, y, z = quaternion_product(undone, done)

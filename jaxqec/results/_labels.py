@@ -98,9 +98,13 @@ def _without_marks(phrase: str) -> str:
     return _MARKS.sub("", phrase).replace(", )", ")").replace(" ()", "")
 
 
+def _decoder(problem: dict[str, Any]) -> str:
+    return f"{problem['decoder']} decoder{_options(problem.get('own_decoder', {}))}"
+
+
 def _of_memory(problem: dict[str, Any]) -> dict[str, Any]:
     return {
-        "decoder": f"{problem['decoder']} decoder{_options(problem.get('own_decoder', {}))}",
+        "decoder": _decoder(problem),
         **{
             x: problem.get(x) is not None and f"{x.replace('_', ' ')} {_text(problem[x])}"
             for x in ("readout_error", "turn_error", "rounds")
@@ -122,7 +126,8 @@ def _of_trials(problem: dict[str, Any]) -> dict[str, Any]:
         "policy": policy and f"{policy['name']} policy{_options(policy)}",
         "steering": "steering" in problem and "steered for the code",
         "per_qubit": problem["per_qubit"] and "a frame per qubit",
-        "decoder": problem["decoder"] != "counting" and f"{problem['decoder']} decoder",
+        "decoder": problem["decoder"] != "counting" and _decoder(problem),
+        "revision": "oracle_revision" in problem and "the best oracle",
         "max_cycles": problem["max_cycles"] and f"at most {problem['max_cycles']:,} cycles",
         "precision": problem["precision"] != "float32" and problem["precision"],
     }

@@ -11,6 +11,15 @@ from jaxqec.results._batches import GROUPS, MAX_TRIALS, Baselines, group_of
 from jaxqec.results._labels import code_name, headings
 
 _FINE = 30_000  # Points, with which grids hardly differ.
+_MEANS = {
+    "the mean lifetime": "lifetimes",
+    "the static lifetime": "static_lifetimes",
+    "the oracle's lifetime": "oracle_lifetimes",
+}
+# Lifetimes are heavy-tailed if their effective number is below both this count and this share of
+# them. Exponential ones have a half. For `Static` under dephasing, two standard errors cover the
+# exact lifetime in over 90% of seeds at 50 or more, and in 60% at 2.
+_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE = 50, 0.2
 
 
 class Measurement(NamedTuple):
@@ -135,6 +144,12 @@ class Result:
             notes.append("the static lifetime is censored too, so the gain is not even a bound")
         if self._is_censored("oracle"):
             notes.append("the oracle's lifetime is censored, so it is a lower bound")
+        for name, column in _MEANS.items():
+            if column in self._columns and (few := _ruling_trials(self._columns[column])):
+                notes.append(
+                    f"a few trials rule {name} (in effect {few:.0f} of {self.trials:,}), so it may "
+                    "be far too low, and the error bars too narrow; run many more trials"
+                )
         if rescued := np.count_nonzero(self.recoveries):
             notes.append(f"the filter recovered from a collapse in {rescued:,} trials")
         if "shared_grid" in self.problem and self.problem["estimator"]["options"]["points"] < _FINE:
@@ -210,6 +225,13 @@ class Result:
         lines = headings([self.problem])
         lines += [f"  {name:<16} {text}" for name, text in figures.items()]
         return printable("\n".join(lines + [f"  Note: {note}." for note in self.notes]))
+
+
+def _ruling_trials(lifetimes: np.ndarray) -> float | None:
+    """Return Kish's effective number of trials, (Σx)²/Σx², if a heavy tail makes it too small."""
+    effective = 1 / np.square(lifetimes / lifetimes.sum()).sum()
+    is_few = effective < min(_FEWEST_EFFECTIVE, _LEAST_EFFECTIVE_SHARE * len(lifetimes))
+    return float(effective) if is_few else None
 
 
 def with_error(value: float, se: float | None) -> str:

@@ -1,6 +1,6 @@
 """From a belief and a code to frames: the policies, and the oracle."""
 
-from jaxqec.steering._balance import ALL_ON_X, Y_SHARES, best_balance, favours
+from jaxqec.steering._balance import ALL_ON_X, Y_SHARES, balance_at, best_balance, favours
 from jaxqec.steering._oracle import (
     Oracle,
     oracle_frame,

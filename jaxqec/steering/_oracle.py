@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxqec._support.pytrees import pytree
 from jaxqec.analysis import design_frames
 from jaxqec.analysis.design import best_frames_and_p_fail
 from jaxqec.codes import Code
@@ -18,6 +19,7 @@ from jaxqec.steering._tilt import tilt
 _MOST_FOR_DESCENT = 31  # Unlike qubits. Among so few, one swap at a time may miss the best pattern.
 
 
+@pytree
 @dataclass(frozen=True)
 class Oracle:
     """The baseline that knows the true channel, and uses the frame that minimises `p_fail`."""
@@ -34,10 +36,9 @@ def typical_channel(code: Code, noise: Noise) -> Channel | None:
 
 
 @functools.lru_cache(maxsize=256)
-def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
+def _best(code: Code, noise: Any) -> tuple[float, np.ndarray]:
     channel = typical_channel(code, noise)
-    if channel is None:
-        return None
+    assert channel is not None
     matrix = np.asarray(channel.matrix, np.float64)
     frames: Any
     p_fail: Any
@@ -50,23 +51,23 @@ def _best(code: Code, noise: Noise) -> tuple[float, np.ndarray] | None:
     return float(p_fail), np.asarray(frames) @ lapack_eigenframe(matrix).mT
 
 
-def oracle_p_fail(code: Code, noise: Noise) -> float | None:
+def oracle_p_fail(code: Code, noise: Any) -> float:
     """Return the oracle's failure rate by the counting rule, for a built-in noise model."""
-    best = _best(code, noise)
-    return None if best is None else best[0]
+    return _best(code, noise)[0]
 
 
-def oracle_turn(code: Code, noise: Noise) -> np.ndarray:
-    """Return the turn from the eigenframe to the best frame; none for a user's noise model."""
-    best = _best(code, noise)
-    return np.eye(3) if best is None else best[1]
+def oracle_turn(code: Code, noise: Any) -> np.ndarray:
+    """Return the turn from the eigenframe to the best frame, for a built-in noise model."""
+    return _best(code, noise)[1]
 
 
 def oracle_frame(matrix: Array, turn: Any, balance: Any, swap_above: Any) -> Array:
-    """Return the eigenframe of the true `matrix` after `turn`; without one, tilted to `balance`."""
+    """Return the eigenframe of the true `matrix` after `turn`, or else tilted to any `balance`."""
     frame = eigenframe(matrix)
     if turn is not None:
         return product(turn, frame)
+    if balance is None:
+        return frame
     if matrix.ndim == 2:
         return tilt(frame, matrix, balance)
     return jax.vmap(tilt, (0, 0, None, 0))(frame, matrix, balance, swap_above)

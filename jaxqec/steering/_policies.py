@@ -1,22 +1,23 @@
 """Policies: how a belief picks the next frame."""
 
-from collections.abc import Hashable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
 from jax import Array
 
 from jaxqec._support import checks
+from jaxqec._support.pytrees import pytree, unless_traced
 from jaxqec.filters import Filter
 
 
-class Policy(Hashable, Protocol):
-    """A hashable, pure function from a belief to the next frame."""
+class Policy(Protocol):
+    """A pure function from a belief to the next frame: a callable dataclass, pytree or function."""
 
     def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
         """Return a rotation whose rows are the code's X, Y and Z axes."""
 
 
+@pytree
 @dataclass(frozen=True)
 class MostProbable:
     """The paper's policy: steer by the most probable hypothesis."""
@@ -25,6 +26,7 @@ class MostProbable:
         return estimator.frame(estimator.estimate(belief).mode)
 
 
+@pytree
 @dataclass(frozen=True)
 class PosteriorMean:
     """Steer by the posterior mean."""
@@ -33,6 +35,7 @@ class PosteriorMean:
         return estimator.frame(estimator.estimate(belief).mean)
 
 
+@pytree
 @dataclass(frozen=True)
 class Thompson:
     """Steer by a fresh posterior draw, scaled about the mean by `temperature`.
@@ -52,16 +55,20 @@ class Thompson:
 
     def __post_init__(self) -> None:
         for name in ("temperature", "warm_up"):
-            checks.assign(self, **{name: checks.non_negative(name, getattr(self, name))})
+            checks.assign(
+                self, **{name: unless_traced(checks.non_negative, name, getattr(self, name))}
+            )
 
     def __call__(self, estimator: Filter, belief: Any, key: Array) -> Array:
+        return estimator.frame(estimator.sample(belief, key, self._scale(estimator, belief)))
+
+    def _scale(self, estimator: Filter, belief: Any) -> Array:
         seen = 1 + estimator._experience(belief)
-        scale = self.temperature * seen / (seen + self.warm_up)
-        return estimator.frame(estimator.sample(belief, key, scale))
+        return self.temperature * seen / (seen + self.warm_up)
 
 
 def resolve_policy(estimator: Filter, policy: Policy | None) -> Policy:
     """Return `policy`, or else the filter's own."""
     if policy is not None and (not callable(policy) or isinstance(policy, type)):
         raise ValueError(f"policy must be a policy such as Thompson(), but is {policy!r}")
-    return policy or estimator.default_policy or PosteriorMean()
+    return next(x for x in (policy, estimator.default_policy, PosteriorMean()) if x is not None)

@@ -9,6 +9,7 @@ from jax import Array
 from jaxqec._support.precision import array_library
 from jaxqec.codes import Code
 from jaxqec.filters import AngleGrid, BlochGrid, Filter
+from jaxqec.geometry import tilted
 from jaxqec.steering._balance import Y_SHARES
 from jaxqec.steering._policies import MostProbable, Policy
 
@@ -38,19 +39,17 @@ def tilt(eigenframe: Any, matrix: Any, balance: Any, swap_above: Any = None) -> 
     moved = xp.where(x - z > _LEAST_GAP, moved, 0)
     if swap_above is not None:
         moved = (moved > swap_above).astype(moved.dtype)
-    cos, sin = xp.sqrt(1 - moved), xp.sqrt(moved)
-    first, second, third = eigenframe
-    return xp.stack([cos * first + sin * third, second, cos * third - sin * first])
+    return tilted(eigenframe, moved)
 
 
-def swap_thresholds(p: np.ndarray) -> np.ndarray:
+def swap_thresholds(p: Any) -> Any:
     """Return each qubit's `swap_above`, given each one's error probability.
 
     Swapping a share of the qubits beats tilting them all by that share, as it narrows the
     spread of the weights. The golden ratio scatters those qubits over the code.
     """
     order = np.argsort(np.arange(len(p)) * (5**0.5 - 1) / 2 % 1)
-    return ((np.cumsum(p[order]) - p[order] / 2) / p.sum())[np.argsort(order)]
+    return ((p[order].cumsum() - p[order] / 2) / p.sum())[np.argsort(order)]
 
 
 def keeps_paper_rule(code: Code, estimator: object, policy: Policy | None) -> bool:

@@ -13,7 +13,8 @@ from jax import Array
 
 from jaxqec._draws import as_key, subkey
 from jaxqec._support.precision import array_library, own_settings
-from jaxqec._xla import compile_tuned, inline_cpu, materialise, one_kernel, shapes_of
+from jaxqec._support.pytrees import Constant
+from jaxqec._xla import compile_tuned, inline_cpu, materialise, one_kernel, shapes_of, tuned
 from jaxqec.codes import Code
 from jaxqec.filters import Filter, GaussianFilter, RotationFilter
 from jaxqec.geometry import pauli_shares
@@ -189,9 +190,10 @@ class CompiledFilter:
         # Other filters and policies may hold operations that one kernel cannot.
         is_gaussian = type(self._estimator) in (GaussianFilter, RotationFilter)
         compact = is_gaussian and type(self._policy) is Thompson
-        return one_kernel(take)() if compact else take()
+        return one_kernel(tuned(take))() if compact else tuned(take)()
 
     def _take_many(self, state: Array, rows: Array, count: Array) -> Array:
+        @tuned
         def take(index: Array, state: Any) -> Any:
             return self._update(state, rows[index])
 
@@ -228,7 +230,11 @@ def stepped(estimator: Filter, code: Code) -> Filter:
     return RotationFilter(code, estimator.rotation, estimator.prior, estimator.drift)
 
 
-@functools.lru_cache(maxsize=16)
 def compiled_filter(estimator: Filter, policy: Policy) -> CompiledFilter:
     """Return the compiled filter; trackers with one filter and policy share it."""
-    return CompiledFilter(estimator, policy)
+    return _shared_filter(Constant((estimator, policy)))
+
+
+@functools.lru_cache(maxsize=16)
+def _shared_filter(parts: Constant) -> CompiledFilter:
+    return CompiledFilter(*parts.value)

@@ -24,6 +24,7 @@ from jaxqec.tracking._fit import ChannelFit, fit_channel
 from jaxqec.tracking._likelihood import Likelihood, rough_p
 from jaxqec.tracking._misfit import RecordStatistics
 from jaxqec.tracking._syndromes import checked_bits, syndrome_model
+from jaxqec.trial import checked_part
 
 _BLOCK_CYCLES = 2**15
 _FIRST_GUESS_AT_P = 1e-3
@@ -59,7 +60,8 @@ class Tracker:
                 f"estimator must be a filter such as GaussianFilter(), not {estimator!r}"
             )
         self._code = with_own_checks(code)
-        self._estimator, self._policy = estimator, resolve_policy(estimator, policy)
+        estimator = self._estimator = checked_part(estimator)
+        self._policy = checked_part(resolve_policy(estimator, policy))
         self._model = syndrome_model(self._code)
         self._likelihood = Likelihood(self._model, code.n)
         self._filter = _compiled.compiled_filter(_compiled.stepped(estimator, code), self._policy)

@@ -10,7 +10,7 @@ from scipy import integrate, optimize, stats
 import jaxqec as jq
 from jaxqec import analysis
 from jaxqec.analysis.design import best_frames_and_p_fail
-from jaxqec.decoders._batched import host_p_fail
+from jaxqec.decoders import like_p_fail
 
 SMALL, BCH, GOLAY = (jq.Code.parse(x) for x in ("15,1,7/3", "31,6,7/5", "23,1,7"))
 PAPER = (0.7, 0.2, 0.1)
@@ -19,7 +19,7 @@ PAPER = (0.7, 0.2, 0.1)
 @pytest.mark.parametrize("code", [SMALL, GOLAY, jq.Code(15, 1, 3, 7)])
 def test_static_lifetime_is_the_haar_average(code):
     shares = plain.shares(np.diag(PAPER), plain.haar(np.random.default_rng(0), 200_000))
-    sample = 1 / host_p_fail(code, 1e-2 * shares)
+    sample = 1 / like_p_fail(code, 1e-2 * shares)
     expected = pytest.approx(sample.mean(), abs=4 * stats.sem(sample))
     assert analysis.static_lifetime(code, 1e-2, (0.1, 0.7, 0.2)) == expected
 
@@ -31,7 +31,7 @@ def test_static_lifetime_resolves_the_peak_of_pure_dephasing(p):
     assert analysis.static_lifetime(SMALL, p, (1, 0, 0)) == pytest.approx(on_sphere, rel=30 * p)
 
     def lifetime(angle):
-        return 1 / host_p_fail(SMALL, p * np.array([np.cos(angle) ** 2, 0, np.sin(angle) ** 2]))
+        return 1 / like_p_fail(SMALL, p * np.array([np.cos(angle) ** 2, 0, np.sin(angle) ** 2]))
 
     in_plane = integrate.quad(lifetime, 0, np.pi / 2, points=np.geomspace(1e-6, 1, 20), limit=200)[
         0
@@ -64,7 +64,7 @@ def test_oracle_lifetime_has_two_exact_derivatives_where_the_best_frame_moves(x6
 
     def expected(p):
         def loss(leak):
-            return np.log(host_p_fail(code, p * np.array([1 - leak, 0, leak])))
+            return np.log(like_p_fail(code, p * np.array([1 - leak, 0, leak])))
 
         return -optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-10}).fun
 
@@ -99,7 +99,7 @@ def test_design_over_hypotheses_beats_a_random_search():
     design = analysis.design_frames(SMALL, jq.Channel(0.01, matrices), weights=10 * weights)
 
     def risk(frames):
-        return host_p_fail(SMALL, 0.01 * plain.shares(matrices, frames[..., None, :, :])) @ weights
+        return like_p_fail(SMALL, 0.01 * plain.shares(matrices, frames[..., None, :, :])) @ weights
 
     assert design.p_fail == pytest.approx(risk(design.frames), rel=1e-9)
     assert 0.99 < design.p_fail / risk(plain.haar(rng, 50_000)).min() <= 1
@@ -110,7 +110,7 @@ def test_the_oracle_s_frames_beat_every_tilt_and_every_number_of_swaps(p, larges
     rates = p * np.array([largest, 0.3 * (1 - largest), 0.7 * (1 - largest)])
     tilts = np.linspace(0, 1, 200)[:, None]
     shared = best_frames_and_p_fail(code, np.diag(rates))[1]
-    lowest = host_p_fail(code, (1 - tilts) * rates + tilts * rates[::-1]).min()
+    lowest = like_p_fail(code, (1 - tilts) * rates + tilts * rates[::-1]).min()
     assert 0.99 * lowest < shared < lowest * (1 + 1e-6)
     patterns = np.where(np.tri(code.n + 1, code.n, -1, bool)[..., None], rates[::-1], rates)
     own = best_frames_and_p_fail(code, np.tile(np.diag(rates), (code.n, 1, 1)))[1]
@@ -121,8 +121,8 @@ def test_the_oracle_s_frames_beat_every_tilt_and_every_number_of_swaps(p, larges
 def test_a_large_code_s_baselines_agree_with_the_sum_of_all_terms(code):
     rng = np.random.default_rng(0)
     rates = rng.dirichlet([0.5] * 3, 50) * np.geomspace(1e-4, 0.5, 50)[:, None]
-    np.testing.assert_allclose(host_p_fail(code, rates), analysis.p_fail(code, rates), rtol=1e-9)
-    sample = 1 / host_p_fail(code, 0.02 * plain.shares(np.diag(PAPER), plain.haar(rng, 100_000)))
+    np.testing.assert_allclose(like_p_fail(code, rates), analysis.p_fail(code, rates), rtol=1e-9)
+    sample = 1 / like_p_fail(code, 0.02 * plain.shares(np.diag(PAPER), plain.haar(rng, 100_000)))
     expected = pytest.approx(sample.mean(), abs=4 * stats.sem(sample))
     assert analysis.static_lifetime(code, 0.02, PAPER) == expected
 
@@ -139,10 +139,10 @@ def test_lemma_one_is_a_bound_and_inverts():
 
 
 def test_expected_gain_and_the_scaling_law():
-    isotropic, aligned = (host_p_fail(SMALL, 1e-8 * np.array(x)) for x in ([1 / 3] * 3, PAPER))
+    isotropic, aligned = (like_p_fail(SMALL, 1e-8 * np.array(x)) for x in ([1 / 3] * 3, PAPER))
     assert analysis.expected_gain(SMALL, PAPER, 0) == pytest.approx(isotropic / aligned, rel=1e-5)
     cells = analysis.dephasing_cells_needed(SMALL, 1e-6)
     leak = np.sin(np.pi / 2 / cells) ** 2
-    exact = host_p_fail(SMALL, 1e-6 * np.array([1 - leak, 0, leak]))
+    exact = like_p_fail(SMALL, 1e-6 * np.array([1 - leak, 0, leak]))
     assert analysis.dephasing_p_fail(SMALL, 1e-6, cells) / exact == pytest.approx(1, rel=1e-4)
-    assert exact / host_p_fail(SMALL, np.array([1e-6, 0, 0])) == pytest.approx(2, rel=1e-4)
+    assert exact / like_p_fail(SMALL, np.array([1e-6, 0, 0])) == pytest.approx(2, rel=1e-4)

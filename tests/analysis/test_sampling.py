@@ -12,8 +12,8 @@ from runs import wait_for
 from scipy import stats
 
 import jaxqec as jq
+from jaxqec._support import pool
 from jaxqec.analysis import sample_p_fail
-from jaxqec.analysis.sampled import _pool
 
 SURFACE = jq.Code.parse("surface-5x5")
 
@@ -89,10 +89,10 @@ def test_a_seed_fixes_the_result_on_any_number_of_cores(monkeypatch):
     def run(seed=0):
         return sample_p_fail(SURFACE, (0.02, 0.01, 0.01), target_error=0.05, seed=seed)
 
-    monkeypatch.setattr(_pool, "cores", lambda: 1)
+    monkeypatch.setattr(pool, "cores", lambda: 1)
     alone, other = run(), run(seed=1)
-    monkeypatch.setattr(_pool, "cores", lambda: 2)
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", 0)
+    monkeypatch.setattr(pool, "cores", lambda: 2)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", 0)
     assert run() == alone != other
 
 

@@ -8,9 +8,10 @@ from devices import generated, mixture, repetition
 from scipy import stats
 
 import jaxqec as jq
+from jaxqec._support import pool
 from jaxqec.analysis import circuit_p_fail
-from jaxqec.analysis.sampled import _estimation, _pool
-from jaxqec.analysis.sampled._experiment import Estimate
+from jaxqec.analysis.sampled import _estimation
+from jaxqec.analysis.sampled._experiment import PopulationRate
 from jaxqec.analysis.sampled._ladder import Ladder, Level, _next_level
 from jaxqec.analysis.sampled._moves import Chains
 from jaxqec.analysis.sampled._rate import rate_of_populations, rate_of_shots
@@ -35,7 +36,7 @@ def test_a_rare_failure_of_a_repetition_code(decoder):
 @pytest.mark.slow
 @pytest.mark.parametrize("rates", [[4e-6] * 7, UNEVEN], ids=["even", "uneven"])
 def test_intervals_cover_exact_rates_near_1e_20(rates, monkeypatch):
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", np.inf)
     model, truth = repetition(rates)
     found = [circuit_p_fail(model, method="splitting", shots=10**5, seed=x) for x in range(40)]
     assert 1e-22 < truth < 1e-19 and sum(x.interval[0] < truth < x.interval[1] for x in found) >= 34
@@ -59,7 +60,7 @@ def test_the_surface_code_s_reference_rate():
     ids=["three", "four"],
 )
 def test_intervals_cover_where_the_main_failure_is_on_a_middle_scale(modes, monkeypatch):
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", np.inf)
     (model, truth), options = mixture(*modes), {"decoder": "pymatching", "method": "splitting"}
     found = [circuit_p_fail(model, shots=150_000, seed=x, **options) for x in range(10)]
     assert sum(x.interval[0] < truth < x.interval[1] for x in found) >= 8
@@ -72,7 +73,7 @@ def test_chains_that_go_wrong_together_are_caught_by_shots(monkeypatch):
     model, truth = repetition([1e-3] * 9)
     options = {"decoder": "pymatching", "method": "splitting", "shots": 400_000}
     sound, run = circuit_p_fail(model, **options), Chains.run
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", np.inf)
     monkeypatch.setattr(Chains, "run", lambda self, sets, means, *x: run(self, sets, 4 * means, *x))
     biased = circuit_p_fail(model, **options)
     assert agrees(sound, truth) and not sound.notes and biased.p_fail < truth / 2
@@ -106,9 +107,9 @@ def test_a_seed_fixes_splitting_on_any_number_of_cores(monkeypatch):
     def run(seed=0):
         return circuit_p_fail(repetition(UNEVEN[:3])[0], target_error=0.2, seed=seed)
 
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", np.inf)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", np.inf)
     alone, other = run(), run(seed=1)
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", 0)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", 0)
     assert run() == alone != other
 
 
@@ -117,7 +118,7 @@ def test_a_seed_fixes_splitting_on_any_number_of_cores(monkeypatch):
 )
 def test_doubtful_populations_get_a_note_and_a_wider_bar(odd_one, note):
     by_faults = 1e-9 * np.array([odd_one, *[[0, 1, 0]] * 23])
-    estimates = [Estimate(50, x, None, 1, 1) for x in by_faults]
+    estimates = [PopulationRate(50, x, None, 1, 1) for x in by_faults]
     rate = rate_of_populations(estimates, rate_of_shots(1000, 0, 0, None))
     assert any(note in x for x in rate.notes) and rate.p_fail_se > 1.2 * stats.sem(by_faults.sum(1))
 

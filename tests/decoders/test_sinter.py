@@ -10,9 +10,9 @@ import sinter
 import stim
 from devices import generated
 
+from jaxqec._support import pool
 from jaxqec._support.workers import pickled
 from jaxqec.analysis import circuit_p_fail
-from jaxqec.analysis.sampled import _pool
 from jaxqec.decoders import find_decoder
 
 PLAIN = sinter.BUILT_IN_DECODERS["pymatching"]
@@ -42,7 +42,7 @@ def test_ldpc_s_decoder_uses_every_core_and_leaves_no_folder(tmp_path, monkeypat
 
     monkeypatch.setenv("TMPDIR", str(tmp_path))
     monkeypatch.setattr(tempfile, "tempdir", None)
-    monkeypatch.setattr(_pool, "_SECONDS_ALONE", 1e-9)
+    monkeypatch.setattr(pool, "_SECONDS_ALONE", 1e-9)
     circuit = generated("repetition_code:memory", p=0.03)
     rate = circuit_p_fail(circuit, decoder=SinterBpOsdDecoder(max_iter=10), target_error=0.2)
     assert rate.failures > 20 and not list(tmp_path.iterdir())

@@ -56,13 +56,13 @@ def test_engine_matches_a_simulation_of_every_qubit_in_every_cycle():
 def test_float32_does_not_drift_over_a_million_errors():
     """Replay a trial's own errors in float64: its last leader must be the true maximum."""
     problem = make_problem(BCH, jq.OrientedNoise(1e-5), jq.BlochGrid(2500))
-    loop, params = plan(problem).compact, plan(problem).params
+    loop, params = plan(problem).core.loop, plan(problem).params
     trial = jax.tree.map(lambda x: x[0], draw_trials(0, 1e-5, range(1)))
 
     def step(state, _):
         _, seen, *_ = loop._draw_ahead(params, state)
         after = loop.step(params, state)
-        taken = (after.tally.steps[0] - state.tally.steps[0]).astype(int)
+        taken = (after.tally.streams.steps[0] - state.tally.streams.steps[0]).astype(int)
         return after, (state.belief.awake.indices[state.belief.awake.leader], seen[:, taken - 1])
 
     def run():

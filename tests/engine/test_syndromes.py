@@ -8,8 +8,8 @@ from scipy import stats
 
 import jaxqec as jq
 from jaxqec.decoders import find_decoder
-from jaxqec.engine.loops._qubits import QubitSampler
 from jaxqec.geometry._rotations import PAULIS
+from jaxqec.trial import QubitSampler
 
 
 def state_vector_syndromes(code, channel, lift):
@@ -48,13 +48,10 @@ def state_vector_syndromes(code, channel, lift):
 
 def engine_syndromes(code, channel, frame, cycles):
     """Return the counts of each syndrome among cycles with an error, from the engine's sampler."""
-    sampler, shares = (
-        QubitSampler(code, find_decoder("lookup", "trials")),
-        jq.pauli_shares(channel.matrix, frame),
-    )
-    law = sampler.law(np.full(code.n, channel.p))
+    decoder, shares = find_decoder("lookup", "trials"), jq.pauli_shares(channel.matrix, frame)
+    sampler = QubitSampler(code, decoder, decoder.tables(code), True).at(channel.p)
     words = jax.random.bits(jax.random.key(0), (cycles,))
-    draw = jax.jit(jax.vmap(lambda word, key: sampler.draw(law, shares, word, key)))
+    draw = jax.jit(jax.vmap(lambda *x: sampler.judge(sampler.flips(*sampler.hits(*x), shares))))
     seen, failed = map(np.asarray, draw(words, jax.random.split(jax.random.key(1), cycles)))
     x, y, z = np.moveaxis(seen.astype(int), -1, 0)
     bits = np.hstack([(z + y) @ code.hx.T, (x + y) @ code.hz.T]) % 2

@@ -1,6 +1,7 @@
 """The fast loops against the plain filter, which weighs every point of every qubit at each error.
 
-In float64 they must make the same decisions, so every trial ends in the same cycle.
+That is `trial.step`. In float64 they must make the same decisions, so every trial ends in the same
+cycle. In float32, rounding breaks a tie in a few.
 """
 
 from dataclasses import dataclass
@@ -12,7 +13,8 @@ import pytest
 from inside import run_engine
 
 import jaxqec as jq
-from jaxqec.engine import Runner
+from jaxqec._xla import _releases
+from jaxqec.engine import Runner, _plan
 from jaxqec.engine._plan import plan, plans_for
 from jaxqec.engine._problem import make_problem
 
@@ -95,8 +97,26 @@ def test_a_core_s_loop_makes_the_plain_decisions(name):
     code, noise, estimator, options, trials = CASES[name]
     problem = make_problem(code, noise, estimator, precision="float64", max_cycles=10**6, **options)
     fast, full = (plan(problem, every_error=x) for x in (False, True))
-    assert (fast.compact or fast.in_vectors) and not (full.compact or full.in_vectors)
+    assert fast.core and not full.core
     assert_same_trials(*(run_engine(problem, trials, every_error=x) for x in (False, True)))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*plain path")
+@pytest.mark.parametrize(
+    "name",
+    ["default", "thompson", "drift", "per qubit, lookup", "gaussian, drift", "pooled", "smc"],
+)
+def test_in_float32_the_fast_forms_follow_the_step_without_any_tuning(name, monkeypatch):
+    code, noise, estimator, options, _ = CASES[name]
+    estimator = jq.BlochGrid(2000) if estimator is FULL else estimator
+    problem = make_problem(code, noise, estimator, **options)
+    fast = run_engine(problem, 256)["lifetimes"]
+    monkeypatch.setattr(_releases, "KNOWN_RELEASES", set())
+    monkeypatch.setattr(_plan, "with_fast_forms", lambda _, plan: plan)
+    untuned = run_engine(problem, 256, lanes=7)["lifetimes"]
+    # One particle that is resampled otherwise changes the rest of its trial.
+    assert np.mean(fast == untuned) > (0.6 if name == "smc" else 0.95)
 
 
 @pytest.mark.slow

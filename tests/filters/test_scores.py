@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxqec._xla._compiling import compile_tuned, one_kernel, shapes_of
-from jaxqec.filters.grid import _scores, _shortlist
+from jaxqec.engine.fast import _scores, _shortlist
 
 
 def in_one_kernel(function, *arguments):

@@ -9,7 +9,7 @@ from jaxqec.circuits._error_model import attenuation, membership
 from jaxqec.learning._event_counts import EventCounts
 from jaxqec.learning.belief import choose_windows
 from jaxqec.learning.belief._shot_noise import Sources, draw_departures
-from jaxqec.learning.belief._window_likelihood import Likelihood, evaluate, fisher_product
+from jaxqec.learning.belief._window_likelihood import WindowArrays, evaluate, fisher_product
 
 SETS = [
     (0,),
@@ -54,7 +54,7 @@ def plain_log_likelihood(p, events, ignored=()):
 @pytest.mark.parametrize("ignored", [[], [3]])
 def test_value_and_gradient(x64, ignored):
     events = OUTCOMES[np.random.default_rng(1).choice(len(OUTCOMES), 40, p=chances(P))]
-    likelihood = Likelihood.of(WINDOWS, np.array(ignored, int))
+    likelihood = WindowArrays.of(WINDOWS, np.array(ignored, int))
     value, gradient, _ = evaluate(likelihood, attenuation(P), subset_counts(events, np.ones(40)))
     assert value == pytest.approx(plain_log_likelihood(P, events, ignored), rel=1e-9)
     for step, slope in zip(1e-5 * np.eye(len(P)), gradient, strict=True):
@@ -65,7 +65,7 @@ def test_value_and_gradient(x64, ignored):
 
 def test_at_the_truth_the_mean_gradient_vanishes_and_the_curvature_is_fisher_s(x64):
     likelihood, counts = (
-        Likelihood.of(WINDOWS, np.array([], int)),
+        WindowArrays.of(WINDOWS, np.array([], int)),
         subset_counts(OUTCOMES, chances(P)),
     )
     _, gradient, slopes = evaluate(likelihood, attenuation(P), counts)

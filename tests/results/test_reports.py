@@ -52,3 +52,12 @@ def test_a_sweep_stays_whole_where_the_best_frame_changes(cli):
     assert "steering" in high["problem"] and "steering" not in low["problem"]
     assert high["exponent"] == low["exponent"] > 2
     assert "variant" not in "".join(headings([high["problem"], low["problem"]]))
+
+
+@pytest.mark.parametrize(("p", "trials"), [(1e-6, 1000), (1e-3, 1000), (1e-2, 1000)])
+def test_error_bars_cover_unless_a_note_says_that_a_few_trials_rule(p, trials):
+    noise = jq.DephasingNoise(p)
+    runs = [jq.simulate("15,1,7/3", noise, jq.Static(), trials=trials, seed=x) for x in range(100)]
+    silent = [x for x in runs if not any("a few trials rule" in note for note in x.notes)]
+    assert len(silent) == (100 if p == 1e-2 else 0)
+    assert sum(abs(x.gain - 1) > 1.96 * x.gain_se for x in silent) <= 5 + 3 * 4.75**0.5

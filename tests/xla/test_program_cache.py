@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import jaxqec as jq
+from jaxqec._xla import shapes_of
 from jaxqec._xla._kept import _name
 from jaxqec._xla._program_cache import ProgramCache, private_directory
 from jaxqec.engine import make_problem, plans_for
+from jaxqec.engine.devices._program import as_device_types
 
 
 def test_damage_is_a_miss_and_is_mended(tmp_path):
@@ -78,23 +80,23 @@ def test_a_name_holds_all_that_goes_into_a_program():
 
     def name(code="steane-7", p=0.01, shares=(0.7, 0.2, 0.1), estimator=None, **options):
         problem = make_problem(code, jq.OrientedNoise(p, shares), estimator, **options)
-        return _name(plans_for(problem)["lifetimes"].loop.step)
+        plan = plans_for(problem)["lifetimes"]
+        return _name((plan.loop.step, shapes_of(as_device_types(plan.params))))
 
     steane = jq.Code.parse("steane-7")
     shuffled = jq.Code.from_checks(steane.hx[:, ::-1], steane.hz[:, ::-1])
     names = [
         name(),
         name(shuffled, decoder="lookup"),
-        name(shares=(0.7, 0.2 + 1e-12, 0.1 - 1e-12)),
         name(decoder="lookup"),
         name(policy=jq.Thompson()),
-        name(policy=jq.Thompson(0.5)),
         *(name(estimator=jq.BlochGrid(prior=jq.Prior([np.diag(x)]))) for x in np.eye(3)),
     ]
     with jax.enable_x64(True):
         names.append(name())
     assert None not in names and len(set(names)) == len(names)
-    assert name(p=0.02) == names[0]
+    assert name(p=0.02, shares=(0.8, 0.1, 0.1)) == names[0]
+    assert name(policy=jq.Thompson(0.5)) == name(policy=jq.Thompson())
     assert name(policy=Own()) is None and _name(lambda: 0) is None
 
 

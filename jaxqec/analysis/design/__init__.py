@@ -20,4 +20,4 @@ from jaxqec.analysis.design._patterns import (
     pattern_ranks,
     ranked_frames,
 )
-from jaxqec.analysis.design._quick_frames import best_frames_and_p_fail
+from jaxqec.analysis.design._quick_frames import best_frames_and_p_fail, zoomed_minimum

@@ -14,7 +14,7 @@ from jaxqec.analysis.exact import MAX_PERIOD, bound_by_period, longest_period, r
 from jaxqec.analysis.sampled import Experiment, Limits, estimate
 from jaxqec.circuits import Memory
 from jaxqec.codes import FAMILIES, Code, as_code, has_checks
-from jaxqec.decoders import Decoder, find_decoder
+from jaxqec.decoders import Decoder, find_decoder, like_p_fail, unlike_p_fail
 from jaxqec.geometry import rates_in_frames
 from jaxqec.noise import Channel, checked
 
@@ -62,11 +62,11 @@ def _by_counting(name: str, code: Code, errors: np.ndarray, target: float) -> Co
     if errors.shape[1] == 1:
         frames, by_period = _quick_frames.shared_frame(code, errors[:, 0]), rate_by_period
         rates = rates_in_frames(errors[:, 0], frames)
-        every_cycle = float(_quick_frames.like_p_fail(code, rates).mean())
+        every_cycle = float(like_p_fail(code, rates).mean())
     else:
         frames, by_period = _quick_frames.own_frames(code, errors[0, : code.n]), bound_by_period
         rates = rates_in_frames(errors[0, : code.n], frames)
-        every_cycle = float(_quick_frames.unlike_p_fail(code, rates[None])[0])
+        every_cycle = float(unlike_p_fail(code, rates))
 
     def seldom(checks_of: str) -> tuple[tuple[int, int], float]:
         rate = by_period(code, rates, checks_of)

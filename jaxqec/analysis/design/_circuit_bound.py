@@ -28,14 +28,14 @@ class Terms(NamedTuple):
     groups: np.ndarray  # The waits on whose frame it depends.
 
 
-class Block(NamedTuple):
+class RepeatedLogicals(NamedTuple):
     """Logical errors that have the same shape in several places, such as in each round."""
 
     logicals: Walks | Listed
     parts: Any  # (places, the columns of `logicals`).
 
 
-def log_estimate(blocks: Sequence[Block], log_weights: Array) -> Array:
+def log_estimate(blocks: Sequence[RepeatedLogicals], log_weights: Array) -> Array:
     """Return it for each column of the parts' log-weights, shape (parts, batch)."""
     sums = []
     for logicals, parts in blocks:
@@ -44,7 +44,7 @@ def log_estimate(blocks: Sequence[Block], log_weights: Array) -> Array:
     return jax.nn.logsumexp(jnp.concatenate(sums), 0)
 
 
-def blocks_of(terms: Terms) -> tuple[Any, list[Block], list[tuple]]:
+def blocks_of(terms: Terms) -> tuple[Any, list[RepeatedLogicals], list[tuple]]:
     """Return each error's parts as a sparse row, the blocks, and their checks and observables."""
     rows: list[tuple[int, ...]] = [()] * len(terms.errors)
     numbers: dict[tuple, int] = {}
@@ -64,7 +64,7 @@ def blocks_of(terms: Terms) -> tuple[Any, list[Block], list[tuple]]:
             key = (is_graph, half[0].shape, *(np.packbits(x).tobytes() for x in half))
             alike.setdefault(key, (is_graph, half, []))[2].append(chosen[columns])
     found = [
-        (Block(logicals, np.array(places)), tuple(half))
+        (RepeatedLogicals(logicals, np.array(places)), tuple(half))
         for is_graph, half, places in alike.values()
         if len(terms.fed) and (logicals := _logicals(is_graph, *half))
     ]

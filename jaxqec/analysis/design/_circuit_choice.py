@@ -5,12 +5,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxqec._support.pool import Pool
 from jaxqec._support.progress import activity
 from jaxqec.analysis.design._circuit_code import splits_badly
 from jaxqec.analysis.design._circuit_search import Search
 from jaxqec.analysis.design._circuit_turns import Turns
 from jaxqec.analysis.design._judge import Judge, Sources
-from jaxqec.analysis.sampled import Experiment, Limits, Pool
+from jaxqec.analysis.sampled import Experiment, Limits
 from jaxqec.decoders import Decoder, Matching
 from jaxqec.geometry import AXES
 

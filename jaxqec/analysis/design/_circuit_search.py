@@ -16,7 +16,7 @@ from jax import Array
 from jaxqec._support.machine import side_by_side
 from jaxqec._support.precision import own_settings
 from jaxqec._xla import kept_jit
-from jaxqec.analysis.design._circuit_bound import Block, Terms, blocks_of, log_estimate
+from jaxqec.analysis.design._circuit_bound import RepeatedLogicals, Terms, blocks_of, log_estimate
 from jaxqec.analysis.design._patterns import STEPS, annealed, effort, relisted, some_columns
 from jaxqec.analysis.exact import Listed
 
@@ -30,7 +30,7 @@ _MOST_STARTS, _MOST_POLISHES, _LEAST_GAIN = 16, 60, 1e-7
 class _Problem(NamedTuple):
     """`Terms`, with each error counted for what it is worth."""
 
-    blocks: list[Block]
+    blocks: list[RepeatedLogicals]
     parts: Any
     qubits: Any  # Of each entry.
     fixed: Any  # (parts, 1).

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.pool import Pool
 from jaxqec._support.progress import activity
 from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.design._circuit_choice import chosen_designs
@@ -23,7 +24,6 @@ from jaxqec.analysis.design._judge import Judge, gain_of, limits_of, stopped_not
 from jaxqec.analysis.sampled import (
     CircuitRate,
     Experiment,
-    Pool,
     SampledRate,
     notes_on_default,
     summed,

@@ -1,4 +1,4 @@
-"""The frames that minimise p_fail, by gradient descent from several starts."""
+"""The frames that minimise p_fail by the counting rule, among all rotations or the Cliffords."""
 
 import functools
 from typing import NamedTuple
@@ -11,19 +11,14 @@ from jax import Array
 from jaxqec._support import checks
 from jaxqec._support.precision import ArrayLike, as_floats, follows_inputs, is_traced
 from jaxqec._xla import kept_jit
+from jaxqec.analysis.design._descent import best_frames, in_frame, log_risk_in, lowest_log_risk
 from jaxqec.codes import Code
-from jaxqec.decoders import failure
 from jaxqec.geometry import (
     PERMUTATIONS,
-    lapack_eigenframe,
     nearest_permutation,
-    quaternion_tensor,
     unitary,
 )
 from jaxqec.noise import Channel, checked
-
-_STEPS = 500
-_FIRST_STEP, _LAST_STEP = 0.1, 1e-5
 
 
 class Design(NamedTuple):
@@ -42,83 +37,13 @@ class Design(NamedTuple):
     p_fail_unrotated: Array
 
 
-def turned_rates(errors: Array, turn: Array) -> Array:
-    """Return the Pauli rates of error matrices p·A, in the frames of quaternions `turn`."""
-    frame = rotation_of(turn)
-    errors, frame = jnp.broadcast_arrays(errors, frame)
-    rates = (frame[..., :, :, None] * errors[..., None, :, :] * frame[..., :, None, :]).sum(
-        (-2, -1)
-    )
-    return jnp.where(rates < 0, 0, rates)
-
-
-def rotation_of(turn: Array) -> Array:
-    """`from_quaternion` as one contraction, whose derivative compiles far faster."""
-    pairs = turn[..., :, None] * turn[..., None, :] / (turn * turn).sum(-1)[..., None, None]
-    tensor = jnp.asarray(quaternion_tensor(), turn.dtype)
-    return jnp.tensordot(pairs, tensor, 2, precision="highest")
-
-
-def _log_risk(code: Code, weights: Array, rates: Array) -> Array:
-    """Return the log of the mean p_fail over hypotheses, which lie along the first axis."""
-    risk = failure(code, rates, per_qubit=rates.ndim == 3)
-    largest = jnp.where(weights * risk.mantissa > 0, risk.log_scale, -jnp.inf).max()
-    largest = jnp.where(jnp.isfinite(largest), largest, 0)
-    sizes = jnp.exp(jnp.minimum(risk.log_scale - largest, 0))
-    return jnp.log((weights * risk.mantissa * sizes).sum()) + largest
-
-
-def _starting_turns(starts: int, shape: tuple[int, ...]) -> np.ndarray:
-    """Return quaternions: no turn, X and Z swapped, a small tilt, and then random turns."""
-    turns = np.random.default_rng(0).normal(size=(max(starts, 3), *shape, 4))
-    turns[0], turns[1] = (1, 0, 0, 0), (1, 0, 1, 0)
-    turns[2] = turns[0] + 0.1 * turns[2]
-    return (turns / np.linalg.norm(turns, axis=-1, keepdims=True))[:starts]
-
-
-@kept_jit("code", "shared", "starts")
-def best_frames(
-    code: Code, errors: Array, weights: Array, shared: bool = False, starts: int = 8
-) -> Array:
-    """Return the best frames for hypotheses p·A along the first axis, without a gradient."""
-    import optax  # Slow to import, and most runs need it once.
-
-    errors, weights = jax.lax.stop_gradient((errors, weights))
-    pooled = jnp.tensordot(weights, errors, 1, precision="highest")
-    anchor = lapack_eigenframe(pooled.sum(0) if shared and pooled.ndim == 3 else pooled)
-    anchored = in_frame(errors, anchor)
-    optimiser = optax.adam(
-        optax.exponential_decay(_FIRST_STEP, _STEPS, _LAST_STEP / _FIRST_STEP), b1=0.8, b2=0.9
-    )
-
-    def loss(turn: Array) -> Array:
-        return _log_risk(code, weights, turned_rates(anchored, turn))
-
-    def descend(turn: Array) -> tuple[Array, Array]:
-        def step(_: int, carry: tuple) -> tuple:
-            turn, state, best, lowest = carry
-            value, gradient = jax.value_and_grad(loss)(turn)
-            best, lowest = jnp.where(value < lowest, turn, best), jnp.fmin(value, lowest)
-            change, state = optimiser.update(jnp.where(jnp.isfinite(gradient), gradient, 0), state)
-            return turn + change.astype(turn.dtype), state, best, lowest
-
-        start = (turn, optimiser.init(turn), turn, jnp.array(jnp.inf, turn.dtype))
-        return jax.lax.fori_loop(0, _STEPS, step, start)[2:]
-
-    turns = jnp.asarray(_starting_turns(starts, anchor.shape[:-2]), anchor.dtype)
-    turns, losses = jax.vmap(descend)(turns)
-    # Among starts that tie to rounding, take the earliest: it is the plainest frame.
-    slack = 100 * jnp.finfo(losses.dtype).eps * (1 + jnp.abs(jnp.nan_to_num(losses.min())))
-    best = rotation_of(turns[jnp.argmax(losses <= losses.min() + slack)])
-    return jnp.matmul(best, anchor, precision="highest")
-
-
 @kept_jit("code", "shared", "starts")
 def _best_permutations(
     code: Code, errors: Array, weights: Array, shared: bool, starts: int
 ) -> Array:
     """Try each permutation on all qubits; and for unlike ones, round their best frames too."""
-    rates = jax.lax.stop_gradient(jnp.diagonal(errors, 0, -2, -1))
+    errors, weights = jax.lax.stop_gradient((errors, weights))  # The choice is locally constant.
+    rates = jnp.diagonal(errors, 0, -2, -1)
     options = jnp.asarray(PERMUTATIONS, rates.dtype)
     if rates.ndim == 3 and not shared:
         diagonal = rates[..., None] * jnp.eye(3, dtype=rates.dtype)[None, None]
@@ -130,22 +55,16 @@ def _best_permutations(
         options = jnp.broadcast_to(options[:, None], (6, code.n, 3, 3))
         options = jnp.concatenate([options, nearest_permutation(*means)[None]])
 
-    def risk(frames: Array) -> Array:
-        return _log_risk(code, weights, jnp.diagonal(in_frame(errors, frames), 0, -2, -1))
-
-    return options[jnp.argmin(jax.vmap(risk)(options))]
-
-
-def in_frame(errors: Array, frames: Array) -> Array:
-    errors, frames = jnp.broadcast_arrays(errors, frames)
-    return jnp.einsum("...ai,...ij,...bj->...ab", frames, errors, frames, precision="highest")
+    return options[
+        jnp.argmin(jax.vmap(functools.partial(log_risk_in, code, errors, weights))(options))
+    ]
 
 
 @kept_jit("code")
 def _assess(code: Code, errors: Array, weights: Array, frames: Array) -> Design:
-    rates = jnp.diagonal(jnp.stack([in_frame(errors, frames), errors]), 0, -2, -1)
-    risk = jax.vmap(functools.partial(_log_risk, code, weights))
-    return Design(frames, unitary(frames), *jnp.exp(risk(jnp.where(rates < 0, 0, rates))))
+    unrotated = log_risk_in(code, errors, weights, jnp.eye(3, dtype=errors.dtype))
+    lowest = lowest_log_risk(code, errors, weights, frames)
+    return Design(frames, unitary(frames), jnp.exp(lowest), jnp.exp(unrotated))
 
 
 @follows_inputs
@@ -160,7 +79,8 @@ def design_frames(
 ) -> Design:
     """Return the frames that minimise `p_fail` by the counting rule, found with Optax.
 
-    The gradient of the result's `p_fail` holds the frames fixed, which at a minimum is exact.
+    The whole result can be differentiated. Where several frames are equally good, the derivative
+    has no turn among them.
 
     Args:
         code: The code.

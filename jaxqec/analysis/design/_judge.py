@@ -4,12 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from jaxqec._support.pool import Pool
 from jaxqec.analysis.sampled import (
     CircuitRate,
     Estimation,
     Experiment,
     Limits,
-    Pool,
     SampledRate,
     summed,
     with_budget,

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.pool import Pool
 from jaxqec._support.progress import activity
 from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.design._judge import Judge, limits_of
@@ -17,7 +18,7 @@ from jaxqec.analysis.design._patterns import (
     search_patterns,
 )
 from jaxqec.analysis.exact import log_bounds, waiting_weight
-from jaxqec.analysis.sampled import Experiment, Pool, SampledRate
+from jaxqec.analysis.sampled import Experiment, SampledRate
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code, chequerboard
 from jaxqec.decoders import find_decoder

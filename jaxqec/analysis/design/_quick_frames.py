@@ -4,7 +4,6 @@ A Y error is both an X and a Z error, so the rarest error goes there. What is le
 the other two between X and Z.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -12,31 +11,27 @@ from typing import Any
 import numpy as np
 
 from jaxqec.codes import Code
-from jaxqec.decoders import COUNTING
-from jaxqec.geometry import lapack_eigenframe, rates_in_frames
+from jaxqec.decoders import final_risks, like_p_fail, risks_before, unlike_p_fail
+from jaxqec.geometry import lapack_eigenframe, rates_in_frames, tilted
 
-_SEARCH_POINTS, _FINEST_SHARE = 17, 1e-4
-
-
-def _tilted(frames: np.ndarray, moved: np.ndarray) -> np.ndarray:
-    """Turn eigenframes about Y, so that this share of the commonest error moves to Z."""
-    cos, sin = np.sqrt(1 - moved)[..., None], np.sqrt(moved)[..., None]
-    x, y, z = np.moveaxis(frames, -2, 0)
-    return np.stack(np.broadcast_arrays(cos * x + sin * z, y, cos * z - sin * x), axis=-2)
+_SEARCH_POINTS = 17  # In each round, which narrows the search eight times.
+_TILT_ROUNDS = 5  # They find the share to 2e-5.
 
 
-def like_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
-    """Return the counting rule's p_fail for each triple of rates."""
-    return np.exp(COUNTING.host_log_p_fail(code, rates))
+def zoomed_minimum(
+    risks: Callable[[np.ndarray], Any], low: Any, high: Any, rounds: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where `risks` is lowest from `low` to `high`, and its value, by ever finer grids.
 
-
-def _best_share(risks: Callable[[np.ndarray], Any], finest: float = _FINEST_SHARE) -> np.ndarray:
-    """Return the share, from 0 to 1, with the lowest of `risks(shares)`."""
-    best, width = np.array(0.5), 0.5
-    while width > finest:
-        tried = np.unique(np.clip(best + width * np.linspace(-1, 1, _SEARCH_POINTS), 0, 1))
-        best, width = np.array(tried[np.argmin(risks(tried))]), width * 2 / (_SEARCH_POINTS - 1)
-    return best
+    `risks` gets the points along a last axis. For several searches, give the limits as columns.
+    """
+    best, width = (low + high) / 2, (high - low) / 2
+    for _ in range(rounds):
+        tried = np.clip(best + width * np.linspace(-1, 1, _SEARCH_POINTS), low, high)
+        values = np.asarray(risks(tried))
+        best = np.take_along_axis(tried, values.argmin(-1, keepdims=True), -1)
+        width = width * 2 / (_SEARCH_POINTS - 1)
+    return best[..., 0], values.min(-1)
 
 
 def shared_frame(code: Code, errors: np.ndarray) -> np.ndarray:
@@ -44,13 +39,13 @@ def shared_frame(code: Code, errors: np.ndarray) -> np.ndarray:
     frame = lapack_eigenframe(errors.mean(0))
 
     def risks(moved: np.ndarray) -> list[float]:
-        return [like_p_fail(code, rates_in_frames(errors, x)).mean() for x in _tilted(frame, moved)]
+        return [like_p_fail(code, rates_in_frames(errors, x)).mean() for x in tilted(frame, moved)]
 
-    return _tilted(frame, _best_share(risks))
+    return tilted(frame, zoomed_minimum(risks, 0, 1, _TILT_ROUNDS)[0])
 
 
 def _after(chances: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Add a qubit to the chances of each weight on X and on Z. Failures gather in the last ones."""
+    """Apply the transpose of `risks_before`, to the chances of each weight on X and on Z."""
     x, y, z = np.moveaxis(rates, -1, 0)[..., None, None]
     alive, after = chances[..., :-1, :-1], chances.copy()
     after[..., :-1, :-1] *= 1 - x - y - z
@@ -58,28 +53,6 @@ def _after(chances: np.ndarray, rates: np.ndarray) -> np.ndarray:
     after[..., 1:, 1:] += y * alive
     after[..., :-1, 1:] += z * alive
     return after
-
-
-def _before(risks: np.ndarray, rates: np.ndarray) -> np.ndarray:
-    """Apply the transpose of `_after`, to the chance of failing from each pair of weights."""
-    (x, y, z), before = rates, risks.copy()
-    before[:-1, :-1] *= 1 - x - y - z
-    before[:-1, :-1] += x * risks[1:, :-1] + y * risks[1:, 1:] + z * risks[:-1, 1:]
-    return before
-
-
-def _ends(code: Code) -> tuple[np.ndarray, np.ndarray]:
-    """Return the chances before the first qubit, and the risks after the last."""
-    chances, risks = np.zeros((2, code.tx + 2, code.tz + 2))
-    chances[0, 0] = risks[-1] = risks[:, -1] = 1
-    return chances, risks
-
-
-def unlike_p_fail(code: Code, rates: np.ndarray) -> np.ndarray:
-    """Return p_fail for rates of shape (candidates, n, 3), following the weights qubit by qubit."""
-    start, fails = _ends(code)
-    chances = functools.reduce(_after, rates.swapaxes(0, 1), np.tile(start, (len(rates), 1, 1)))
-    return (chances * fails).sum((1, 2))
 
 
 def own_frames(code: Code, errors: np.ndarray) -> np.ndarray:
@@ -93,19 +66,24 @@ def own_frames(code: Code, errors: np.ndarray) -> np.ndarray:
     def chosen(swapped: np.ndarray) -> np.ndarray:
         return choices[np.arange(code.n), swapped.astype(int)]
 
-    finest = 1 / min(2 * code.n, _SEARCH_POINTS)
-    swapped = rank < _best_share(lambda x: unlike_p_fail(code, chosen(rank < x[:, None])), finest)
+    def risks_of_shares(shares: np.ndarray) -> np.ndarray:
+        return unlike_p_fail(code, chosen(rank < shares[:, None]))
+
+    rounds = 1 if 2 * code.n < _SEARCH_POINTS else 2
+    swapped = rank < zoomed_minimum(risks_of_shares, 0, 1, rounds)[0]
     has_changed = True
     while has_changed:  # Each qubit in turn takes the better of its two frames.
-        (chances, last), has_changed = _ends(code), False
-        later = list(itertools.accumulate(chosen(swapped)[:0:-1], _before, initial=last))
+        last, has_changed = final_risks(code), False
+        chances = np.zeros_like(last)
+        chances[0, 0] = 1
+        later = list(itertools.accumulate(chosen(swapped)[:0:-1], risks_before, initial=last))
         for qubit, risks in enumerate(reversed(later)):
             both = _after(np.stack([chances] * 2), choices[qubit])
             own, other = np.roll((both * risks).sum((1, 2)), swapped[qubit])
             if other < own * (1 - 1e-9):
                 swapped[qubit], has_changed = not swapped[qubit], True
             chances = both[int(swapped[qubit])]
-    return _tilted(frames, swapped.astype(float))
+    return tilted(frames, swapped.astype(float))
 
 
 def best_frames_and_p_fail(code: Code, errors: np.ndarray) -> tuple[np.ndarray, float]:
@@ -114,4 +92,4 @@ def best_frames_and_p_fail(code: Code, errors: np.ndarray) -> tuple[np.ndarray, 
         frames = shared_frame(code, errors[None])
         return frames, float(like_p_fail(code, rates_in_frames(errors, frames)))
     frames = own_frames(code, errors)
-    return frames, float(unlike_p_fail(code, rates_in_frames(errors, frames)[None])[0])
+    return frames, float(unlike_p_fail(code, rates_in_frames(errors, frames)))

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxqec._support.precision import ArrayLike, array_library, as_floats, follows_inputs
 from jaxqec.codes import Code
-from jaxqec.decoders import MOST_WRITTEN_OUT, failing_terms, failure, host_p_fail
+from jaxqec.decoders import MOST_WRITTEN_OUT, failing_terms, failure, like_p_fail
 from jaxqec.noise import Channel
 
 _TERMS_AT_ONCE = 2**19
@@ -55,7 +55,7 @@ def _haar_nodes(panels: int, turns: int) -> tuple[np.ndarray, np.ndarray]:
 def _p_fail_where_it_matters(code: Code, rates: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """It lies between the larger of the two sides' chances and their sum, which often will do."""
     if code.n <= MOST_WRITTEN_OUT:
-        return host_p_fail(code, rates)
+        return like_p_fail(code, rates)
     from scipy.special import bdtrc
 
     x, y, z = rates.T
@@ -63,7 +63,7 @@ def _p_fail_where_it_matters(code: Code, rates: np.ndarray, weights: np.ndarray)
     found, most = np.maximum(*sides), np.maximum(sides[0] + sides[1], 1e-300)
     doubts = weights / most * (np.minimum(*sides) / most)
     matters = doubts > _TOLERANCE * np.mean(weights / most)
-    found[matters] = host_p_fail(code, rates[matters])
+    found[matters] = like_p_fail(code, rates[matters])
     return found
 
 

@@ -8,6 +8,7 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -124,5 +125,6 @@ def log_p_fail_bound(
     _, rounds = checked_rounds(code, 0.1 if is_traced(readout_error) else readout_error, rounds)
     weights = log_weights(jnp.broadcast_to(values, (code.n, 3)))[..., None]
     waiting = waiting_weight(jnp.asarray(readout_error, values.dtype), rounds)
-    logicals = logical_errors(with_own_checks(code))
+    # Copies, since JAX remembers the precision in which it first met a NumPy array.
+    logicals = jax.tree.map(np.copy, logical_errors(with_own_checks(code)))
     return _compiled_log_bound(logicals, weights, waiting)[0] + math.log(rounds)

@@ -10,6 +10,5 @@ from jaxqec.analysis.sampled._budget import (
 )
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
-from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import SampledRate, summed, unfinished
 from jaxqec.analysis.sampled._sampling import estimate, memory_circuit, sample_p_fail

@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.pool import Pool
 from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.sampled._decoder_checks import Failures, better_decoder_notes
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
-from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import FEW_FAILURES, SampledRate, summed, unfinished
 from jaxqec.circuits import COIN_FLIP, Mechanism, Noisy
 from jaxqec.decoders import decoder_for

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
+from jaxqec._support.pool import Pool
 from jaxqec._support.workers import pickled
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
 from jaxqec.analysis.sampled._faults import Referee, tidied
-from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import FEW_FAILURES, SampledRate, summed
 from jaxqec.circuits import Noisy, fault_distance
 from jaxqec.decoders import Decoder, Matching, find_decoder

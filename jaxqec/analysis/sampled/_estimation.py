@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxqec._support import checks
+from jaxqec._support.pool import Pool
 from jaxqec._support.progress import activity, progress_reporter
-from jaxqec.analysis.sampled._experiment import Estimate, Experiment
+from jaxqec.analysis.sampled._experiment import Experiment, PopulationRate
 from jaxqec.analysis.sampled._faults import stacked
 from jaxqec.analysis.sampled._ladder import Ladder, resampled
-from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import (
     FEW_FAILURES,
     SampledRate,
@@ -83,7 +83,7 @@ class Estimation:
         self._began, self._other_decodes = time.perf_counter(), 0
         self._shots = self._failures = self._discards = 0
         self._failing: list[np.ndarray] = []
-        self._estimates: list[Estimate] = []
+        self._estimates: list[PopulationRate] = []
         self._checks: list[ShotCheck] = []
         self._notes: list[str] = []
 

@@ -16,7 +16,7 @@ from jaxqec.decoders import Decoder
 _EXAMPLES = 8  # Failing sets that each population keeps. More would mostly be close relatives.
 
 
-class Tally(NamedTuple):
+class ShotCounts(NamedTuple):
     """How a batch of shots ended."""
 
     shots: int
@@ -25,7 +25,7 @@ class Tally(NamedTuple):
     sets: np.ndarray | None  # The faults of failing shots, where a budget is wanted.
 
 
-class Estimate(NamedTuple):
+class PopulationRate(NamedTuple):
     """What one population found, and what it cost."""
 
     chains: int
@@ -48,6 +48,11 @@ class Experiment:
     def __reduce__(self) -> tuple:
         """Leave out the compiled decoder and all else that can be made again."""
         return Experiment, (self.source, self.decoder, self.scale)
+
+    @property
+    def name(self) -> str:
+        """What a worker runs, for messages."""
+        return f"the {self.decoder.name} decoder"
 
     @property
     def cost(self) -> float:
@@ -90,31 +95,31 @@ class Experiment:
             return self.decoder.compile(self.source)
         return self.decoder.compile_model(self.source.stim_model)
 
-    def tally(self, shots: int, seed: int) -> Tally:
+    def tally(self, shots: int, seed: int) -> ShotCounts:
         """Take some shots. Stim does not say which errors fired, so a budget needs our own."""
         if isinstance(self.source, Noisy):
             return self.tally_at(self.referee.faults.means, shots, seed)
         sampler = self.circuit.compile_detector_sampler(seed=seed)
         events, flips = sampler.sample(shots, separate_observables=True, bit_packed=True)
         failed, discarded = self.decoder.verdicts(self._decode, events, flips)
-        return Tally(shots, int(failed.sum()), int(discarded.sum()), None)
+        return ShotCounts(shots, int(failed.sum()), int(discarded.sum()), None)
 
-    def tally_at(self, means: np.ndarray, shots: int, seed: Any) -> Tally:
+    def tally_at(self, means: np.ndarray, shots: int, seed: Any) -> ShotCounts:
         """Take some shots in which the faults have these means."""
         referee, before = self.referee, self.referee.discards
         sets = referee.failing_shots(means, shots, np.random.default_rng(seed))
-        return Tally(shots, len(sets), referee.discards - before, sets)
+        return ShotCounts(shots, len(sets), referee.discards - before, sets)
 
     def populations(
         self, ladder: Ladder, chains: int, count: int, seed: Sequence[int]
-    ) -> list[Estimate]:
+    ) -> list[PopulationRate]:
         """Run so many populations down the ladder."""
         referee, faults = self.referee, self.referee.faults
         decodes, work = referee.decodes, referee.work
         rng = np.random.default_rng(seed)
         found = self.splitter.populations(ladder, chains, count, rng)
         return [
-            Estimate(
+            PopulationRate(
                 chains,
                 np.bincount((sets < len(faults.means)).sum(1), weights, 1),
                 faults.counts(sets, weights, np.zeros(len(sets), int)),

@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from jaxqec._support.console import printable
-from jaxqec.analysis.sampled._experiment import Estimate
+from jaxqec.analysis.sampled._experiment import PopulationRate
 
 FEW_FAILURES = 10
 _FEW_POPULATIONS = 4
@@ -97,7 +97,9 @@ def rate_of_shots(shots: int, failures: int, discards: int, target: float | None
     return SampledRate(p, se, (low, high), "shots", *counts, target, 0.0, notes)
 
 
-def rate_of_populations(estimates: Sequence[Estimate], pilot: SampledRate) -> SampledRate | None:
+def rate_of_populations(
+    estimates: Sequence[PopulationRate], pilot: SampledRate
+) -> SampledRate | None:
     """Return their weighted mean; None if they give no error bar yet.
 
     Their estimates are skewed, so the interval is Student's on a log scale, with half the usual

@@ -3,10 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from jaxqec._support import checks
+from jaxqec._support.pool import Pool
 from jaxqec._support.unfinished import keeping_result
 from jaxqec.analysis.sampled._estimation import Estimation, Limits
 from jaxqec.analysis.sampled._experiment import Experiment
-from jaxqec.analysis.sampled._pool import Pool
 from jaxqec.analysis.sampled._rate import SampledRate, unfinished
 from jaxqec.circuits import Memory
 from jaxqec.codes import Code

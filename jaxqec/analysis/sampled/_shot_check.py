@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxqec.analysis.sampled._experiment import Estimate
+from jaxqec.analysis.sampled._experiment import PopulationRate
 from jaxqec.analysis.sampled._rate import SampledRate
 
 _SHARE_OF_DECODES = 0.15  # What the check may add to a run.
@@ -38,7 +38,7 @@ class ShotCheck(NamedTuple):
         return bool(min(too_many, pdtr(self.failures, expected / slack)) < _FALSE_ALARMS)
 
 
-def planned_check(estimates: Sequence[Estimate]) -> tuple[int, ShotCheck] | None:
+def planned_check(estimates: Sequence[PopulationRate]) -> tuple[int, ShotCheck] | None:
     """Return the lowest level that shots can afford, and the check to make there."""
     rates, chains = np.array([x.raised for x in estimates]), [x.chains for x in estimates]
     means = np.average(rates, 0, chains)

@@ -10,19 +10,14 @@ import jax
 import numpy as np
 
 from jaxqec._support.machine import cores, host_memory
-from jaxqec._support.precision import own_settings
+from jaxqec._support.precision import is_key, own_settings
 from jaxqec._xla import compile_tuned, shapes_of
-from jaxqec.engine._trials import Trial
-from jaxqec.engine.devices._lanes import Lanes, LaneState
-from jaxqec.engine.devices._lockstep import LANES_PER_GRID, Lockstep
-from jaxqec.engine.devices._one_lane import OneLane
-from jaxqec.engine.devices._vector_lanes import VectorLanes
-from jaxqec.engine.loops import Outcome, Plan
+from jaxqec.engine._trials import TrialSeeds
+from jaxqec.engine.loops import Lanes, LaneState, Outcome, Plan
 
 _CPU_CACHE_BYTES = 2**18
 _CPU_LANES, _ACCELERATOR_LANES = 256, 4096
-_VECTOR_LANES, _VECTOR_CAPACITY = 32, 8192  # A smaller batch would end too soon to be worth a file.
-_LONG_TRIAL = 2e-3  # In seconds. Such trials come in small numbers, and leave wide lanes empty.
+_LANES_TO_MEASURE = 16  # Enough to share whatever lanes share.
 _COPIES = 6  # Of a lane's state, that a step may hold at once.
 _SECONDS_PER_CALL = 0.2  # Short enough for Ctrl-C and the progress bar.
 
@@ -62,37 +57,36 @@ def lane_count(lane_bytes: int, platform: str, memory: int | None) -> int:
 
 def as_device_types(tree: Any) -> Any:
     """Cast host numbers to the precision in force."""
-    return jax.tree.map(
-        lambda x: np.asarray(x, jax.dtypes.canonicalize_dtype(np.asarray(x).dtype)), tree
-    )
+
+    def cast(leaf: Any) -> Any:
+        return leaf if is_key(leaf) else np.asarray(leaf, jax.numpy.result_type(np.asarray(leaf)))
+
+    return jax.tree.map(cast, tree)
 
 
 def fit_lanes(plan: Plan, platform: str, memory: int | None, count: int | None = None) -> Lanes:
     """Return the lanes for a kind of device. They never depend on the number of trials."""
-    kind: Callable[..., Lanes] = Lanes
-    loop, most = plan.loop, plan.most_cpu_lanes
-    if plan.lockstep:
-        is_shared = getattr(loop, "shared_grid", False)
-        kind = functools.partial(Lockstep, width=_ACCELERATOR_LANES) if is_shared else Lockstep
-    if count is None and platform == "cpu" and plan.in_vectors:
-        is_long = plan.seconds_per_trial > _LONG_TRIAL
-        return VectorLanes(loop, _VECTOR_LANES // (1 + is_long), _VECTOR_CAPACITY)
-    if count is None and platform == "cpu" and plan.compact is not None:
-        kind, loop, most = functools.partial(OneLane, fused=plan.fused), plan.compact, 1
+    if count is None and platform == "cpu" and plan.core is not None:
+        lane_count(_lane_bytes(plan.core, plan), platform, memory)
+        return plan.core
     if count is None:
-        with own_settings(plan.double):
-            shapes = kind(loop, LANES_PER_GRID, 0).state_shapes(as_device_types(plan.params))
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-        count = lane_count(size // LANES_PER_GRID, platform, memory)
+        measured = plan.lanes(plan.loop, _LANES_TO_MEASURE, 0)
+        count = lane_count(_lane_bytes(measured, plan), platform, memory)
         if platform == "cpu":
-            count = min(count, most or count)
-    return kind(loop, count, max(1024, 32 * count))
+            count = min(count, plan.most_cpu_lanes or count)
+    return plan.lanes(plan.loop, count, max(1024, 32 * count))
+
+
+def _lane_bytes(lanes: Lanes, plan: Plan) -> int:
+    with own_settings(plan.double):
+        shapes = lanes.state_shapes(as_device_types(plan.params))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes)) // lanes.count
 
 
 def argument_shapes(lanes: Lanes, params: Any, sharding: Any = None) -> tuple:
     """Return the shapes of the arguments of `lanes.advance`."""
     keys, integer = np.zeros((lanes.capacity, 2), np.uint32), np.int32(0)
-    queue = as_device_types(Trial(keys, keys, np.zeros(lanes.capacity)))
+    queue = as_device_types(TrialSeeds(keys, keys, np.zeros(lanes.capacity)))
     return shapes_of((lanes.state_shapes(params), params, queue, integer, integer), sharding)
 
 
@@ -120,7 +114,7 @@ class Program:
 
     def run(
         self,
-        trials: Trial,
+        trials: TrialSeeds,
         stop: threading.Event,
         report: Callable[[int], None],
         spare: "dict[Program, LaneState]",
@@ -132,7 +126,7 @@ class Program:
         size, order = len(trials.threshold), self.lanes.order(trials)
         padded = np.resize(order, self.lanes.capacity)
         with own_settings(self._double):
-            queue = as_device_types(Trial(*(field[padded] for field in trials)))
+            queue = as_device_types(TrialSeeds(*(field[padded] for field in trials)))
             idle = spare.pop(self, None) or jax.tree.map(
                 lambda x: np.zeros(x.shape, x.dtype), self._shapes
             )

@@ -9,11 +9,11 @@ import numpy as np
 from jaxqec._support import checks
 from jaxqec._support.checks import MAX_SEED
 from jaxqec._support.precision import own_settings
-from jaxqec._xla import compile_tuned, shapes_of
+from jaxqec._xla import compile_tuned, shapes_of, tuned
 from jaxqec.codes import Code
 from jaxqec.engine._plan import plan
 from jaxqec.engine._problem import make_problem
-from jaxqec.engine._trials import Trial, draw_trials
+from jaxqec.engine._trials import TrialSeeds, draw_trials
 from jaxqec.engine.devices._program import as_device_types
 from jaxqec.engine.loops import CENSORED, FAILED, RUNNING
 from jaxqec.filters import Filter
@@ -50,7 +50,7 @@ def record(
         draws = as_device_types(
             draw_trials(seed, float(problem.qubit_p.max()), range(trials), problem.shared_grid)
         )
-        each = [Trial(*fields) for fields in zip(*draws, strict=True)]
+        each = [TrialSeeds(*fields) for fields in zip(*draws, strict=True)]
         leaves, tree = jax.tree.flatten(shapes_of((params, each[0])))
         start, watch = _compile(loop, double, tree, *leaves)
         return [
@@ -61,12 +61,12 @@ def record(
 
 @functools.lru_cache(maxsize=16)
 def _compile(loop: Any, double: bool, tree: Any, *leaves: Any) -> tuple:
-    def start(params: Any, trial: Trial) -> Any:
-        return loop.start(params, trial, None)
+    def start(params: Any, trial: TrialSeeds) -> Any:
+        return tuned(loop.start)(params, trial, None)
 
     def watch(params: Any, state: Any) -> tuple:
         def step(state: Any, _: None) -> tuple:
-            state, snapshot = loop.watched_step(params, state)
+            state, snapshot = tuned(loop.watched_step)(params, state)
             return state, (state.tally.status, state.tally.cycles, snapshot)
 
         return jax.lax.scan(step, state, length=_STEPS_PER_CALL)

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxqec._support.machine import SECONDS_PER_WAIT, cores, side_by_side
 from jaxqec.engine._problem import Problem
-from jaxqec.engine._trials import Trial, draw_trials
+from jaxqec.engine._trials import TrialSeeds, draw_trials
 from jaxqec.engine.devices._program import Program, fit_lanes, memory_bytes
 from jaxqec.engine.loops import CENSORED, Outcome, Plan
 from jaxqec.results import GROUPS, Batch
@@ -124,7 +124,7 @@ class Runner:
         for device in self._workers:
             free.put((device, {}))
 
-        def work(name: str, trials: Trial) -> Outcome:
+        def work(name: str, trials: TrialSeeds) -> Outcome:
             device, spare = worker = free.get()
             try:
                 counted = report if name == "lifetimes" else lambda _: report(0)
@@ -139,7 +139,7 @@ class Runner:
             trials, jobs = draw_trials(seed, p, span, self._problem.shared_grid), self._jobs(span)
             gathering = _Gathering(span, len(jobs), {})
             for name, places in jobs:
-                future = pool.submit(work, name, Trial(*(field[places] for field in trials)))
+                future = pool.submit(work, name, TrialSeeds(*(field[places] for field in trials)))
                 running[future] = gathering, name, places
                 future.add_done_callback(done.put)
 

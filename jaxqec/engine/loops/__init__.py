@@ -1,12 +1,17 @@
-"""The ways to step a trial."""
+"""The ways to step a trial, and the lanes that step many."""
 
 from jaxqec.engine.loops._baseline import BaselineLoop
-from jaxqec.engine.loops._cycle import CycleLoop
-from jaxqec.engine.loops._grid import LazyGridLoop, with_fast_grids
-from jaxqec.engine.loops._interface import Loop, Plan
+from jaxqec.engine.loops._costs import SECONDS_PER_ERROR, SECONDS_PER_SCORE, errors_per_trial
+from jaxqec.engine.loops._cycle import CycleLoop, CycleParams, CycleState
 from jaxqec.engine.loops._jump import JumpLoop
-from jaxqec.engine.loops._pooled import PooledLoop
-from jaxqec.engine.loops._rotation import RotationLoop
-from jaxqec.engine.loops._tally import CENSORED, FAILED, IDLE, RUNNING, Outcome
+from jaxqec.engine.loops._lanes import Lanes, LaneState, Plan, repeated, with_status
+from jaxqec.engine.loops._tally import (
+    CENSORED,
+    FAILED,
+    IDLE,
+    RUNNING,
+    Lifespan,
+    Outcome,
+    spend_many,
+)
 from jaxqec.engine.loops._tilted import TiltedLoop
-from jaxqec.engine.loops._touched import TouchedLoop

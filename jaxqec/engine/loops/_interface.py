@@ -6,8 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec.engine._problem import Problem
-from jaxqec.engine._trials import Trial
+from jaxqec.engine._trials import TrialSeeds
 from jaxqec.engine.loops._tally import Outcome
 from jaxqec.filters import Estimate
 
@@ -17,16 +16,12 @@ class Loop(Hashable, Protocol):
 
     A state is a named tuple with a `tally`. Once that has stopped running, `step` must leave
     the outcome as it is.
+
+    Its class has a method `plan(problem, every_error)`, which returns None if it cannot run that
+    problem. With `every_error` the loop must have a `watched_step`, which misses no turn.
     """
 
-    @classmethod
-    def plan(cls, problem: Problem, every_error: bool) -> "Plan | None":
-        """Return how this loop would run `problem`; None if it cannot.
-
-        With `every_error` the loop must have a `watched_step`, which misses no change of frame.
-        """
-
-    def start(self, params: Any, trial: Trial, previous: Any) -> Any:
+    def start(self, params: Any, trial: TrialSeeds, previous: Any) -> Any:
         """Return a trial's first state. `previous`, the lane's last, may hold a grid to reuse."""
 
     def step(self, params: Any, state: Any) -> Any:
@@ -34,18 +29,6 @@ class Loop(Hashable, Protocol):
 
     def outcome(self, params: Any, state: Any) -> Outcome:
         """Summarise a trial that has stopped."""
-
-
-class Plan(NamedTuple):
-    loop: Loop
-    params: Any
-    double: bool
-    seconds_per_trial: float  # A rough guess.
-    most_cpu_lanes: int | None = None
-    compact: Loop | None = None  # With the same `params` and decisions, for one lane on a CPU.
-    fused: bool = False  # Whether that can be compiled as one kernel.
-    in_vectors: bool = False  # Whether many lanes of `loop` can be, having no branch.
-    lockstep: bool = False  # Whether `loop` reads a grid, in steps of fixed shape.
 
 
 class Snapshot(NamedTuple):

@@ -11,21 +11,37 @@ import numpy as np
 from jax import Array
 
 from jaxqec._draws import subkey, uniforms
+from jaxqec._support.pytrees import pytree
 from jaxqec._xla import choose, running_sum
 from jaxqec.engine._problem import Problem
-from jaxqec.engine._trials import Trial
+from jaxqec.engine._trials import TrialSeeds
 from jaxqec.engine.loops import _tally
+from jaxqec.engine.loops._angle_cells import EqualCells, RefiningCells, Window, moments, wrap
 from jaxqec.engine.loops._costs import SECONDS_PER_JUMP, errors_per_trial, jump_seconds
 from jaxqec.engine.loops._counts import binomial
-from jaxqec.engine.loops._interface import Plan, Snapshot
-from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
-from jaxqec.engine.loops._tally import Outcome, Tally, Wide
-from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters import Estimate
-from jaxqec.filters.grid import EqualCells, RefiningCells, Window, moments, wrap
+from jaxqec.engine.loops._interface import Snapshot
+from jaxqec.engine.loops._lanes import Plan
+from jaxqec.engine.loops._tally import Outcome, Tally, Timing, Wide
+from jaxqec.filters import AngleGrid, Estimate
 from jaxqec.geometry import dephasing_frame
 from jaxqec.noise import DephasingNoise
-from jaxqec.steering import favours
+from jaxqec.steering import MostProbable, favours
+from jaxqec.trial import CERTAIN, CYCLE, QUBITS, START, WeightSampler, geometric, unpack
+
+
+def has_fixed_angle(problem: Problem) -> bool:
+    """Tell whether this is the paper's `AngleGrid`, on like qubits and without drift."""
+    is_grid = type(problem.estimator) is AngleGrid and type(problem.policy) is MostProbable
+    is_fixed = type(problem.noise) is DephasingNoise and problem.is_still
+    return is_grid and is_fixed and problem.weights_suffice
+
+
+@pytree
+@dataclass(frozen=True)
+class JumpParams:
+    timing: Timing
+    sampler: WeightSampler
+    balance: Any = None  # Where the frame is tilted.
 
 
 class JumpState(NamedTuple):
@@ -36,9 +52,9 @@ class JumpState(NamedTuple):
     window: Window
 
     @staticmethod
-    def start(trial: Trial, window: Window) -> "JumpState":
+    def start(trial: TrialSeeds, window: Window) -> "JumpState":
         tally, zero = Tally.start(trial.key, trial.threshold), jnp.zeros(())
-        truth = jnp.pi * uniforms(tally.subkey(_tally.START))
+        truth = jnp.pi * uniforms(tally.streams.key(START))
         return JumpState(tally, zero, zero, wrap(truth), window)
 
     def outcome(self) -> Outcome:
@@ -71,64 +87,55 @@ class JumpLoop:
     A code that favours Z is `mirrored`: it runs as its mirror image, a quarter turn away.
     """
 
-    sampler: WeightSampler
     cells: EqualCells | RefiningCells
     mirrored: bool = False
 
     @classmethod
     def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
-        sampler, side = paper_sampler(problem), favours(problem.balance)
-        if sampler is None or side is None or type(problem.noise) is not DephasingNoise:
+        if not has_fixed_angle(problem) or (side := favours(problem.balance)) is None:
             return None
+        code, points = problem.code, getattr(problem.estimator, "points", None)
         if side == "Z":
-            code = problem.code
-            sampler = WeightSampler(dataclasses.replace(code, dx=code.dz, dz=code.dx))
-        jumps, points = (
-            math.log(errors_per_trial(problem) + 2),
-            getattr(problem.estimator, "points", None),
-        )
+            code = dataclasses.replace(code, dx=code.dz, dz=code.dx)
+        jumps = math.log(errors_per_trial(problem) + 2)
         if points is None:
-            loop, seconds = cls(sampler, RefiningCells(), side == "Z"), 2 * jumps * SECONDS_PER_JUMP
+            loop, seconds = cls(RefiningCells(), side == "Z"), 2 * jumps * SECONDS_PER_JUMP
         else:
             leak = (math.pi / points) ** 2 / 12
             jumps += leak * errors_per_trial(problem, min(leak, 0.5))
-            loop, seconds = (
-                cls(sampler, EqualCells(points), side == "Z"),
-                jumps * jump_seconds(points),
-            )
-        return Plan(loop, cycle_params(problem, sampler), True, seconds)
+            loop, seconds = cls(EqualCells(points), side == "Z"), jumps * jump_seconds(points)
+        params = JumpParams(Timing.of(problem), WeightSampler.of(code, problem.p))
+        return Plan(loop, params, True, seconds)
 
-    def start(self, params: CycleParams, trial: Trial, previous: Any) -> JumpState:
+    def start(self, params: JumpParams, trial: TrialSeeds, previous: Any) -> JumpState:
         return JumpState.start(trial, self.cells.init())
 
-    def step(self, params: CycleParams, state: JumpState) -> JumpState:
+    def step(self, params: JumpParams, state: JumpState) -> JumpState:
         return self.watched_step(params, state)[0]
 
-    def watched_step(self, params: CycleParams, state: JumpState) -> tuple[JumpState, Snapshot]:
-        tally, timing = state.tally, params.timing
+    def watched_step(self, params: JumpParams, state: JumpState) -> tuple[JumpState, Snapshot]:
+        tally, timing, sampler = state.tally, params.timing, params.sampler
         shares = jnp.stack([jnp.cos(state.miss) ** 2, jnp.zeros(()), jnp.sin(state.miss) ** 2])
-        survivals, failure = self.sampler.chances(params.law, shares)
+        survivals, failure = sampler.chances(shares)
         any_error, no_error = -jnp.expm1(timing.log_quiet), jnp.exp(timing.log_quiet)
-        x, y, z = self.sampler.survivable
-        gap_word, pattern_word = tally.words(_tally.CYCLE)
-        packed, with_z = self.sampler.pick(
-            jnp.where((z > 0) & (y == 0), survivals, 0), pattern_word
-        )
+        x, y, z = sampler.survivable
+        gap_word, pattern_word = tally.streams.words(CYCLE)
+        packed, with_z = sampler.pick(jnp.where((z > 0) & (y == 0), survivals, 0), pattern_word)
         only_x = np.flatnonzero((z == 0) & (y == 0) & (x > 0))[::-1]
         # The chances of a cycle with 0, 1, … X errors and nothing else.
         calm = jnp.append(no_error, any_error * survivals[only_x])
         z_chance = any_error * with_z
 
-        to_z = _tally.geometric(gap_word, -jnp.log1p(z_chance / (calm.sum() + 1e-300)) - 1e-300)
+        to_z = geometric(gap_word, -jnp.log1p(z_chance / (calm.sum() + 1e-300)) - 1e-300)
         hazard = jnp.log1p(any_error * failure / (calm.sum() + z_chance))
-        hazard = jnp.minimum(hazard, _tally.CERTAIN)
+        hazard = jnp.minimum(hazard, CERTAIN)
         to_failure = jnp.maximum(jnp.ceil(tally.threshold.high / hazard), 1)
         to_cap = jnp.inf if timing.max_cycles is None else timing.max_cycles.minus(tally.cycles)
         gap = jnp.minimum(to_z, to_failure)
         late, failed = gap > to_cap, to_failure <= to_z
         running = tally.status == _tally.RUNNING
         between = jnp.where(running, jnp.where(late, to_cap, gap - 1), 0)
-        quiet = split_cycles(tally.subkey(_tally.QUBITS), between, calm)
+        quiet = split_cycles(tally.streams.key(QUBITS), between, calm)
 
         last = unpack(packed)
         window, turn = self.cells.update(state.window, quiet, last[0], last[2])
@@ -142,7 +149,7 @@ class JumpLoop:
             running, choose(late | failed, ended, ended.turned(window, turn)), state
         ), shown
 
-    def outcome(self, params: CycleParams, state: JumpState) -> Outcome:
+    def outcome(self, params: JumpParams, state: JumpState) -> Outcome:
         return state.outcome()
 
 

@@ -6,15 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._draws import as_key, random_words, to_unit
 from jaxqec._xla import choose, first_true, running_sum
+from jaxqec.engine._problem import Problem
+from jaxqec.trial import CERTAIN, Streams
 
 IDLE, RUNNING, FAILED, CENSORED = range(4)
-CERTAIN = 1e3  # A hazard that no threshold survives.
-
-# Streams of a trial's key.
-CYCLE, QUBITS, TRUTH, PREDICT, POLICY, UPDATE, START = range(7)
-_STREAMS = 8
 
 
 class Wide(NamedTuple):
@@ -56,47 +52,56 @@ class Timing(NamedTuple):
     log_quiet: Array  # The log-probability of a cycle without an error.
     max_cycles: Wide | None
 
+    @staticmethod
+    def of(problem: Problem) -> "Timing":
+        cap = None if problem.max_cycles is None else Wide.of(problem.max_cycles)
+        return Timing(problem.log_quiet, cap)
+
 
 class Tally(NamedTuple):
-    key: Array
+    streams: Streams
     status: Array
     cycles: Wide
     threshold: Wide  # The hazard that the trial can still survive.
-    steps: Array  # The low and high words of the number of steps; they index the draws.
 
     @staticmethod
     def start(key: Array, threshold: Array) -> "Tally":
         zero = jnp.zeros(())
-        steps = jnp.zeros(2, jnp.uint32)
-        return Tally(key, jnp.int32(RUNNING), Wide(zero, zero), Wide(threshold, zero), steps)
-
-    def words(self, stream: int, ahead: Array | int = 0) -> tuple[Array, Array]:
-        """Return two random words for the step that lies `ahead` of this one."""
-        low = self.steps[0] + jnp.asarray(ahead, jnp.uint32)
-        high = self.steps[1] + (low < self.steps[0]).astype(jnp.uint32)
-        return random_words(as_key(self.key), low, high * _STREAMS + stream)
-
-    def subkey(self, stream: int) -> Array:
-        """Return a key for this step."""
-        return as_key(jnp.stack(self.words(stream)))
+        return Tally(
+            Streams.first(key), jnp.int32(RUNNING), Wide(zero, zero), Wide(threshold, zero)
+        )
 
     def stepped(self, count: Array | int) -> "Tally":
-        low = self.steps[0] + jnp.asarray(count).astype(jnp.uint32)
-        high = self.steps[1] + (low < self.steps[0]).astype(jnp.uint32)
-        return self._replace(steps=jnp.stack([low, high]))
+        return self._replace(streams=self.streams.later(count))
 
     def outcome(self, frobenius_error: Array, recoveries: Array | int = 0) -> Outcome:
         """Summarise a trial whose every step was a cycle with an error."""
-        low, high = self.steps
+        low, high = self.streams.steps
         upper = high.astype(float) * 2.0**32 + (low >> 16).astype(float) * 2.0**16
         errors = Wide(upper, (low & 0xFFFF).astype(float))
         recoveries = jnp.asarray(recoveries).astype(jnp.int32)
         return Outcome(self.cycles, errors, frobenius_error, recoveries, self.status)
 
 
-def geometric(words: Array, log_miss: Array) -> Array:
-    """Return the number of tries up to and including the first hit."""
-    return jnp.floor(jnp.log(to_unit(words)) / log_miss) + 1
+class Lifespan(NamedTuple):
+    """The `Ending` of a step: a trial ends at its threshold, or at the limit on cycles."""
+
+    tally: Tally
+    timing: Timing
+
+    def cycles_left(self) -> Array:
+        cap = self.timing.max_cycles
+        left = jnp.inf if cap is None else cap.minus(self.tally.cycles)
+        return jnp.where(self.tally.status == RUNNING, left, -1)
+
+    def survives(self, gap: Array, hazard: Array) -> Array:
+        return self.after(gap, hazard).status == RUNNING
+
+    def after(self, gap: Array, hazard: Array) -> Tally:
+        """Spend a step. A hazard of NaN would never fail, so it gives a lifetime of NaN."""
+        is_lost = jnp.isnan(hazard)
+        gap, hazard = jnp.where(is_lost, jnp.nan, gap), jnp.where(is_lost, CERTAIN, hazard)
+        return spend_one(self.tally, self.timing, gap, hazard)
 
 
 def spend_one(tally: Tally, timing: Timing, gap: Array, hazard: Array) -> Tally:

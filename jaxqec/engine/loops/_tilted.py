@@ -13,17 +13,17 @@ import numpy as np
 
 from jaxqec._xla import choose
 from jaxqec.engine._problem import Problem
-from jaxqec.engine._trials import Trial
+from jaxqec.engine._trials import TrialSeeds
 from jaxqec.engine.loops import _tally
+from jaxqec.engine.loops._angle_cells import EqualCells, Window, recentred
 from jaxqec.engine.loops._costs import errors_per_trial, jump_seconds
-from jaxqec.engine.loops._interface import Plan, Snapshot
-from jaxqec.engine.loops._jump import JumpState, snapshot, split_cycles
-from jaxqec.engine.loops._params import CycleParams, cycle_params, paper_sampler
-from jaxqec.engine.loops._tally import Outcome
-from jaxqec.engine.loops._weights import WeightSampler, unpack
-from jaxqec.filters.grid import EqualCells, Window, cell_nodes, recentred
-from jaxqec.noise import DephasingNoise
+from jaxqec.engine.loops._interface import Snapshot
+from jaxqec.engine.loops._jump import JumpParams, JumpState, has_fixed_angle, snapshot, split_cycles
+from jaxqec.engine.loops._lanes import Plan
+from jaxqec.engine.loops._tally import Outcome, Timing
+from jaxqec.filters import cell_nodes
 from jaxqec.steering import favours
+from jaxqec.trial import CERTAIN, CYCLE, QUBITS, WeightSampler, geometric, unpack
 
 _BLOCKS_PER_E_FOLD = 32
 _DEFAULT_CELLS = 512  # p_fail is flat round the best tilt, so finer cells gain nothing.
@@ -33,42 +33,42 @@ _DEFAULT_CELLS = 512  # p_fail is flat round the best tilt, so finer cells gain 
 class TiltedLoop:
     """A step is a block of cycles in one frame, which ends with an error. It runs in float64."""
 
-    sampler: WeightSampler
     cells: int
 
     @classmethod
     def plan(cls, problem: Problem, every_error: bool) -> Plan | None:
-        sampler = paper_sampler(problem)
-        if sampler is None or favours(problem.balance) or type(problem.noise) is not DephasingNoise:
+        if not has_fixed_angle(problem) or favours(problem.balance):
             return None
-        loop = cls(sampler, getattr(problem.estimator, "points", None) or _DEFAULT_CELLS)
+        loop = cls(getattr(problem.estimator, "points", None) or _DEFAULT_CELLS)
         steps = _BLOCKS_PER_E_FOLD * math.log(errors_per_trial(problem) + 2)
-        return Plan(loop, cycle_params(problem, sampler), True, steps * jump_seconds(loop.cells))
+        sampler = WeightSampler.of(problem.code, problem.p)
+        params = JumpParams(Timing.of(problem), sampler, problem.balance)
+        return Plan(loop, params, True, steps * jump_seconds(loop.cells))
 
-    def start(self, params: CycleParams, trial: Trial, previous: Any) -> JumpState:
+    def start(self, params: JumpParams, trial: TrialSeeds, previous: Any) -> JumpState:
         return JumpState.start(trial, EqualCells(self.cells).init())
 
-    def step(self, params: CycleParams, state: JumpState) -> JumpState:
+    def step(self, params: JumpParams, state: JumpState) -> JumpState:
         return self.watched_step(params, state)[0]
 
-    def watched_step(self, params: CycleParams, state: JumpState) -> tuple[JumpState, Snapshot]:
-        tally, timing = state.tally, params.timing
+    def watched_step(self, params: JumpParams, state: JumpState) -> tuple[JumpState, Snapshot]:
+        tally, timing, sampler = state.tally, params.timing, params.sampler
         tilt = jnp.arccos(params.balance[0]) / 2
         off = state.miss - tilt
         shares = jnp.stack([jnp.cos(off) ** 2, jnp.zeros(()), jnp.sin(off) ** 2])
-        survivals, failure = self.sampler.chances(params.law, shares)
+        survivals, failure = sampler.chances(shares)
         any_error, no_error = -jnp.expm1(timing.log_quiet), jnp.exp(timing.log_quiet)
-        gap_word, pattern_word = tally.words(_tally.CYCLE)
-        y = self.sampler.survivable[1]
-        packed, survival = self.sampler.pick(jnp.where(y == 0, survivals, 0), pattern_word)
+        gap_word, pattern_word = tally.streams.words(CYCLE)
+        y = sampler.survivable[1]
+        packed, survival = sampler.pick(jnp.where(y == 0, survivals, 0), pattern_word)
         kinds = np.flatnonzero(y == 0)[::-1]  # The commonest first.
 
         # Given that they are survived, the block's cycles are independent.
         hazard = jnp.log1p(any_error * failure / (no_error + any_error * survival))
-        hazard = jnp.minimum(hazard, _tally.CERTAIN)
+        hazard = jnp.minimum(hazard, CERTAIN)
         block = jnp.floor(tally.cycles.high / _BLOCKS_PER_E_FOLD)
         block = jnp.where(state.error_cycles < _BLOCKS_PER_E_FOLD, 0, block)
-        wait = _tally.geometric(gap_word, -jnp.log1p(any_error * survival / no_error) - 1e-300)
+        wait = geometric(gap_word, -jnp.log1p(any_error * survival / no_error) - 1e-300)
         to_failure = jnp.maximum(jnp.ceil(tally.threshold.high / hazard), 1)
         to_cap = jnp.inf if timing.max_cycles is None else timing.max_cycles.minus(tally.cycles)
         gap = jnp.minimum(block + wait, to_failure)
@@ -76,10 +76,10 @@ class TiltedLoop:
         running = tally.status == _tally.RUNNING
         mixed = jnp.where(running, jnp.minimum(block, jnp.minimum(gap - 1, to_cap)), 0)
         chances = jnp.append(no_error, any_error * survivals[kinds])
-        counts = split_cycles(tally.subkey(_tally.QUBITS), mixed, chances)
+        counts = split_cycles(tally.streams.key(QUBITS), mixed, chances)
 
         seen = jnp.where(late | failed, 0, unpack(packed))
-        seen += (self.sampler.survivable[:, kinds] * counts[None]).sum(1)
+        seen += (sampler.survivable[:, kinds] * counts[None]).sum(1)
         ended = state.passing(gap, hazard, counts.sum(), late, failed)
         turned = ended.turned(*self._update(state.window, tilt, seen))
         after = choose(running, choose(late | failed, ended, turned), state)
@@ -94,5 +94,5 @@ class TiltedLoop:
         logs += seen[2] * jnp.log((1 - balance) / 2)
         return recentred(window, logs)
 
-    def outcome(self, params: CycleParams, state: JumpState) -> Outcome:
+    def outcome(self, params: JumpParams, state: JumpState) -> Outcome:
         return state.outcome()

@@ -4,12 +4,13 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxqec._support import checks, parts
-from jaxqec._xla import arg_max, largest, positive_log
+from jaxqec._support.pytrees import pytree
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import check_options
@@ -40,6 +41,7 @@ def default_cells(drift_per_error: float, errors_per_trial: float) -> int:
     return min(max(cells, 64), MOST_DEFAULT_CELLS)
 
 
+@pytree
 @dataclass(frozen=True)
 class AngleGrid(Filter):
     """A filter for dephasing about an axis in the X–Z plane.
@@ -50,6 +52,7 @@ class AngleGrid(Filter):
     Attributes:
         points: The number of equal cells. By default `simulate` refines the grid round the
             posterior if the angle is fixed, and otherwise sizes it from p and the drift.
+            A `Trial` takes 512.
         drift: The variance per cycle that the filter assumes; None takes the noise model's.
     """
 
@@ -58,7 +61,6 @@ class AngleGrid(Filter):
     drift: float | None = None
 
     default_policy = parts.DefaultPolicy("most-probable")
-    _fits_one_kernel = False  # Drift needs an FFT.
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -67,7 +69,7 @@ class AngleGrid(Filter):
 
     def init(self, key: Array) -> AngleBelief:
         if self.points is None:
-            raise ValueError("outside `simulate`, AngleGrid needs its number of points")
+            raise ValueError("outside `simulate` and `Trial`, AngleGrid needs its number of points")
         return AngleBelief(jnp.ones(self.points) / self.points, jnp.zeros(()))
 
     def predict(self, belief: AngleBelief, variance: Array, key: Array) -> AngleBelief:
@@ -88,10 +90,10 @@ class AngleGrid(Filter):
         angles, weights = cell_nodes(len(belief.masses))
         cos, sin = jnp.asarray(np.cos(angles)), jnp.asarray(np.sin(angles))
         logs = sum(
-            counts[a] * positive_log((frame[a, 0] * cos + frame[a, 2] * sin) ** 2 + 1e-20)
+            counts[a] * jnp.log(jnp.maximum((frame[a, 0] * cos + frame[a, 2] * sin) ** 2, 1e-20))
             for a in range(3)
         )
-        top = largest(jnp.asarray(logs))
+        top = jnp.max(jnp.asarray(logs))
         likelihood = sum(
             w * row for w, row in zip(weights[:, 0].tolist(), jnp.exp(logs - top), strict=True)
         )
@@ -104,7 +106,7 @@ class AngleGrid(Filter):
         points = _cell_points(len(belief.masses))
         return Estimate(
             to_matrix(_cloud.weighted_mean(points, belief.masses)),
-            to_matrix(points[:, arg_max(belief.masses)]),
+            to_matrix(points[:, jnp.argmax(belief.masses)]),
             _cloud.matrix_covariance(_cloud.weighted_covariance(points, belief.masses)),
             belief.log_evidence,
         )
@@ -116,6 +118,10 @@ class AngleGrid(Filter):
     def frame(self, matrix: Array) -> Array:
         """Turn about Y alone, so that what misses X lands on Z."""
         half_gap, coupling = (matrix[0, 0] - matrix[2, 2]) / 2, matrix[0, 2]
+        # Where the X–Z plane holds no preferred axis, the frame has no derivative.
+        both = jnp.stack([half_gap, coupling])
+        is_round = jnp.abs(both).max() < 4 * jnp.finfo(both.dtype).eps
+        half_gap, coupling = jnp.where(is_round, jax.lax.stop_gradient(both), both)
         reach = jnp.sqrt(half_gap**2 + coupling**2 + 1e-30) + jnp.abs(half_gap)
         length = jnp.sqrt(reach**2 + coupling**2)
         cos = jnp.where(half_gap >= 0, reach, coupling) / length

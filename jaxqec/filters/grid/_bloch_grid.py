@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._support import checks, parts
-from jaxqec._xla import arg_max, largest, materialise
+from jaxqec._support.pytrees import pytree
 from jaxqec.filters import _cloud
 from jaxqec.filters._interface import Estimate, Filter
 from jaxqec.filters._prior import Prior, check_options, draw_paper_prior, examples
@@ -31,6 +31,7 @@ class GridBelief(NamedTuple):
     informed: Array
 
 
+@pytree
 @dataclass(frozen=True)
 class BlochGrid(Filter):
     """The randomized grid of Bloch matrices. It ignores drift.
@@ -73,8 +74,7 @@ class BlochGrid(Filter):
 
     def update(self, belief: GridBelief, counts: Array, frame: Array, key: Array) -> GridBelief:
         log_weights = belief.log_weights + _cloud.log_likelihood(belief.points, counts, frame)
-        log_weights = materialise(log_weights)
-        top = largest(log_weights)
+        top = log_weights.max()
         informed = belief.informed | (counts.sum() > 0)
         return GridBelief(belief.points, log_weights - top, belief.log_scale + top, informed)
 
@@ -82,7 +82,7 @@ class BlochGrid(Filter):
         weights = jnp.exp(belief.log_weights)
         total = weights.sum()
         mean = _cloud.weighted_mean(belief.points, weights / total)
-        mode = _cloud.pick_points(belief.points, arg_max(belief.log_weights))
+        mode = _cloud.pick_points(belief.points, jnp.argmax(belief.log_weights))
         return Estimate(
             to_matrix(jnp.where(belief.informed, mean, 0)),
             to_matrix(jnp.where(belief.informed, mode, 0)),

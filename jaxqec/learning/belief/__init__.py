@@ -5,7 +5,7 @@ from jaxqec.learning.belief._common_rates import with_common_rates
 from jaxqec.learning.belief._counting import count_pairs, count_subsets
 from jaxqec.learning.belief._exclusion import Exclusions, ExclusiveEvidence
 from jaxqec.learning.belief._mechanism_belief import STEPS, MechanismBelief
-from jaxqec.learning.belief._window_likelihood import Likelihood, WindowLikelihood, pattern_scores
+from jaxqec.learning.belief._window_likelihood import WindowArrays, WindowLikelihood, pattern_scores
 from jaxqec.learning.belief._windows import (
     PATTERNS,
     SIZE,

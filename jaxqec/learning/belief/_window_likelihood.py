@@ -33,7 +33,7 @@ _TO_EXACT_COUNTS = _WITHIN.T * (-1.0) ** (_SIZES[None, :] - _SIZES[:, None])
 _LEAST_PROBABILITY, _LEAST_IN_SLOPES = 1e-13, 1e-8
 
 
-class Likelihood(NamedTuple):
+class WindowArrays(NamedTuple):
     """`Windows` as arrays for JAX."""
 
     members: Array
@@ -43,7 +43,7 @@ class Likelihood(NamedTuple):
     weight: Array  # Makes up for the overlap of the windows.
 
     @classmethod
-    def of(cls, windows: Windows, distrusted: np.ndarray) -> "Likelihood":
+    def of(cls, windows: Windows, distrusted: np.ndarray) -> "WindowArrays":
         """Leave out the detectors in `distrusted`."""
         trusted = ~np.isin(windows.subsets, distrusted).any(1)
         entries = (x.astype(np.int32) for x in (windows.firing.row, windows.firing.col))
@@ -65,12 +65,12 @@ def _transform(matrix: np.ndarray, values: Array) -> Array:
     return jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
 
 
-def _by_window(likelihood: Likelihood, values: Array) -> Array:
+def _by_window(likelihood: WindowArrays, values: Array) -> Array:
     kept = jnp.where(jnp.expand_dims(likelihood.trusted, range(1, values.ndim)), values, 0)
     return kept.at[likelihood.members].get(mode="promise_in_bounds")
 
 
-def _subset_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
+def _subset_attenuations(likelihood: WindowArrays, attenuations: Array) -> Array:
     return jax.ops.segment_sum(
         attenuations.at[likelihood.mechanism].get(mode="promise_in_bounds"),
         likelihood.subset,
@@ -80,25 +80,25 @@ def _subset_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
     )
 
 
-def _parity_attenuations(likelihood: Likelihood, attenuations: Array) -> Array:
+def _parity_attenuations(likelihood: WindowArrays, attenuations: Array) -> Array:
     sums = _subset_attenuations(likelihood, attenuations)
     return _transform(_TO_PARITIES, _by_window(likelihood, sums))
 
 
-def _distributions(likelihood: Likelihood, attenuations: Array) -> tuple[Array, Array]:
+def _distributions(likelihood: WindowArrays, attenuations: Array) -> tuple[Array, Array]:
     """Return each window's mean parities and its patterns' probabilities."""
     means = jnp.exp(-_parity_attenuations(likelihood, attenuations))
     return means, jnp.maximum(_transform(_TO_PATTERNS, means), 0) + _LEAST_PROBABILITY
 
 
-def _pattern_counts(likelihood: Likelihood, subset_counts: Array) -> Array:
+def _pattern_counts(likelihood: WindowArrays, subset_counts: Array) -> Array:
     """Return how often each window showed each pattern. The empty subset counts the shots."""
     return _transform(_TO_EXACT_COUNTS, _by_window(likelihood, subset_counts))
 
 
 @kept_jit()
 def evaluate(
-    likelihood: Likelihood, attenuations: Array, subset_counts: Array
+    likelihood: WindowArrays, attenuations: Array, subset_counts: Array
 ) -> tuple[Array, Array, Slopes]:
     """Return the log likelihood, its gradient in the log attenuations, and the slopes."""
     counts = likelihood.weight * _pattern_counts(likelihood, subset_counts)
@@ -117,7 +117,7 @@ def evaluate(
 
 
 def pattern_scores(
-    likelihood: Likelihood, attenuations: Array, counts: Array, patterns: Array
+    likelihood: WindowArrays, attenuations: Array, counts: Array, patterns: Array
 ) -> tuple[Array, Array]:
     """Return each window's score and information, about the chance of one more flip of its pattern.
 
@@ -129,7 +129,7 @@ def pattern_scores(
     return jnp.sum(counts * slopes, 0), counts.sum(0) * jnp.sum(probabilities * slopes**2, 0)
 
 
-def _odds_change(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:
+def _odds_change(likelihood: WindowArrays, slopes: Slopes, steps: Array) -> Array:
     """Return how the log odds move with the log attenuations, for each column of `steps`."""
     moved = (slopes.attenuations[:, None] * steps).astype(jnp.float32)
     means = -slopes.parity_means[..., None] * _parity_attenuations(likelihood, moved)
@@ -139,7 +139,7 @@ def _odds_change(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:
     return fired - quiet
 
 
-def _pull_back(likelihood: Likelihood, slopes: Slopes, values: Array) -> Array:
+def _pull_back(likelihood: WindowArrays, slopes: Slopes, values: Array) -> Array:
     """Apply the transpose of `_odds_change`."""
     steps = jax.ShapeDtypeStruct((len(slopes.attenuations), values.shape[-1]), jnp.float64)
     transpose = jax.linear_transpose(lambda x: _odds_change(likelihood, slopes, x), steps)
@@ -147,21 +147,21 @@ def _pull_back(likelihood: Likelihood, slopes: Slopes, values: Array) -> Array:
 
 
 @kept_jit()
-def fisher_product(likelihood: Likelihood, slopes: Slopes, steps: Array) -> Array:
+def fisher_product(likelihood: WindowArrays, slopes: Slopes, steps: Array) -> Array:
     """Multiply each column of steps in the log attenuations by Fisher's information."""
     odds = _odds_change(likelihood, slopes, steps)
     return _pull_back(likelihood, slopes, slopes.information[..., None] * odds)
 
 
 @kept_jit()
-def fisher_diagonal(likelihood: Likelihood, slopes: Slopes, signs: Array) -> Array:
+def fisher_diagonal(likelihood: WindowArrays, slopes: Slopes, signs: Array) -> Array:
     """Estimate that matrix's diagonal, from columns of random signs for `slopes.information`."""
     pulled = _pull_back(likelihood, slopes, jnp.sqrt(slopes.information)[..., None] * signs)
     return jnp.mean(pulled**2, axis=1)
 
 
 @kept_jit()
-def scores(likelihood: Likelihood, slopes: Slopes, subset_counts: Array) -> Array:
+def scores(likelihood: WindowArrays, slopes: Slopes, subset_counts: Array) -> Array:
     """Return the gradient in the log attenuations for each column of counts."""
     quiet, fired = jnp.split(_pattern_counts(likelihood, subset_counts), 2)
     surprise = fired - (quiet + fired) * slopes.chance[..., None]
@@ -178,7 +178,7 @@ class WindowLikelihood:
         self, exclusions: Exclusions, windows: Windows, counts: np.ndarray, distrusted: np.ndarray
     ) -> None:
         self._exclusions, self._windows, self._counts = exclusions, windows, counts.astype(float)
-        self._likelihood = likelihood = Likelihood.of(windows, distrusted)
+        self._likelihood = likelihood = WindowArrays.of(windows, distrusted)
         mechanisms, whole = exclusions.flips.shape[0], windows.members.shape
         half = (whole[0] // 2, whole[1])
         single = [np.zeros(shape, np.float32) for shape in (mechanisms, whole, whole, half)]

@@ -7,28 +7,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import one_kernel, with_row
-from jaxqec.engine._trials import Trial
-from jaxqec.engine.devices._lanes import Lanes, LaneState
-from jaxqec.engine.loops import RUNNING
+from jaxqec._xla import one_kernel, tuned, with_row
+from jaxqec.engine._trials import TrialSeeds
+from jaxqec.engine.loops import RUNNING, Lanes, LaneState
 
 
 @dataclass(frozen=True)
 class OneLane(Lanes):
-    """It runs a plan's `compact` loop.
+    """A single lane, whose branches are real.
 
     Attributes:
         fused: Whether all of it is one kernel. Nothing is then launched between steps, so a small
             operation or a branch costs what it does in C.
     """
 
+    count: int = 1
+    capacity: int = 1024
     fused: bool = True
 
     def advance(self, *arguments: Any) -> LaneState:
-        return (one_kernel(self._advance) if self.fused else self._advance)(*arguments)
+        advance = tuned(self._advance)
+        return (one_kernel(advance) if self.fused else advance)(*arguments)
 
     def _advance(
-        self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
+        self, lane_state: LaneState, params: Any, queue: TrialSeeds, size: Array, steps_left: Array
     ) -> LaneState:
         def begin(now: LaneState) -> LaneState:
             trial = jax.tree.map(lambda field: field[now.started], queue)

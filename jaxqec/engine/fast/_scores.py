@@ -8,13 +8,15 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import first_true, in_loop, larger, materialise, positive_log, running_sum, stored
-from jaxqec.filters._cloud import floored_share, log_share
+from jaxqec._xla import first_true, in_loop, larger, materialise, positive_log, running_sum
+from jaxqec.filters import smallest_share
+from jaxqec.geometry import share
 
 ABSENT = -1e30  # The score of the padding that fills a grid's last row.
 
@@ -38,6 +40,17 @@ def _format(values: Array) -> tuple[type, int, int]:
     )
 
 
+def floored_share(slope: Array, points: Any) -> Array:
+    """Return the share of errors that each point puts along one axis; never quite zero."""
+    value = share(slope, points)
+    return larger(value, jnp.asarray(smallest_share(value.dtype), value.dtype))
+
+
+def log_share(slope: Array, points: Any) -> Array:
+    """Return the log of the share of errors that each point puts along one axis."""
+    return positive_log(floored_share(slope, points))
+
+
 def equal_scores(length: int, count: int) -> Array:
     """Return the scores of `count` weights of 1, and then of padding."""
     return jnp.where(jnp.arange(length) < count, 0.0, ABSENT).astype(float)
@@ -48,7 +61,7 @@ def times(scores: Array, factors: Array, octaves: Array | int = 0) -> Array:
     integer, one, octave = _format(scores)
     exponents = jnp.floor(scores)
     bits = jax.lax.bitcast_convert_type((scores - exponents) * factors + factors, integer)
-    shift = stored(jnp.asarray(octaves).astype(integer) * octave - one)
+    shift = jnp.asarray(octaves).astype(integer) * octave - one
     return exponents + (bits + shift).astype(scores.dtype) * (1 / octave)
 
 
@@ -104,10 +117,10 @@ def weigh(scores: Array, points: Columns, slopes: Array, counts: Array, logs: Ar
 
     def by_power(scores: Array, slope: Array, count: Array, log: Array) -> tuple[Array, Array]:
         power = jnp.minimum(count, _HIGHEST_POWER)
-        share = floored_share(slope, in_loop(points, count))
+        base = floored_share(slope, in_loop(points, count))
         bits = materialise([(power.astype(jnp.int32) - 1) >> k & 1 == 1 for k in range(3)])
-        squares = [jnp.where(bit, share ** (2**k), 1) for k, bit in enumerate(bits)]
-        return multiply(scores, [share, *squares], power * log), power
+        squares = [jnp.where(bit, base ** (2**k), 1) for k, bit in enumerate(bits)]
+        return multiply(scores, [base, *squares], power * log), power
 
     def one_term_a_pass(weigh_term: Callable, fewest: int, carry: tuple) -> tuple[Array, Array]:
         def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:

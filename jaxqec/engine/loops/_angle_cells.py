@@ -13,7 +13,7 @@ from jax import Array
 from jax.nn import logsumexp
 
 from jaxqec._xla import arg_max
-from jaxqec.filters.grid._angle_grid import cell_nodes
+from jaxqec.filters import cell_nodes
 
 _WINDOW_CELLS = 129
 _NEGLIGIBLE = 30.0  # Nats below the peak at which the window may let mass go.

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxqec._xla import apply_if, kept_shapes, shapes_of
-from jaxqec.engine._trials import Trial
-from jaxqec.engine.loops import IDLE, RUNNING, Loop, Outcome
+from jaxqec._xla import apply_if, kept_shapes, shapes_of, tuned
+from jaxqec.engine._trials import TrialSeeds
+from jaxqec.engine.loops._interface import Loop
+from jaxqec.engine.loops._tally import IDLE, RUNNING, Outcome
 
 _LANES_PER_REFILL = 16  # Stepping pauses for a refill once one lane in this many has ended.
 
@@ -29,7 +30,7 @@ class LaneState(NamedTuple):
 @functools.partial(jax.jit, static_argnums=0)  # For its cache; it is never compiled.
 def _trace_shapes(loop: Loop, params: Any) -> tuple[Any, Outcome]:
     key = jnp.zeros(2, np.uint32)
-    state = loop.start(params, Trial(key, key, np.zeros((), jnp.result_type(float))), None)
+    state = loop.start(params, TrialSeeds(key, key, np.zeros((), jnp.result_type(float))), None)
     return state, loop.outcome(params, state)
 
 
@@ -64,7 +65,7 @@ class Lanes:
     def _each(self, function: Callable) -> Callable:
         return jax.vmap(function) if self.shape else function
 
-    def order(self, trials: Trial) -> np.ndarray:
+    def order(self, trials: TrialSeeds) -> np.ndarray:
         """Return the order of a queue.
 
         One lane takes the trials of a grid together. Many take the longest first, so that they run
@@ -82,16 +83,16 @@ class Lanes:
         return LaneState(states, places, integer, integer, repeated(outcome, self.capacity))
 
     def advance(
-        self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
+        self, lane_state: LaneState, params: Any, queue: TrialSeeds, size: Array, steps_left: Array
     ) -> LaneState:
         """Work on the first `size` trials of `queue` for at most `steps_left` steps."""
-        step = self._each(lambda state: self.loop.step(params, state))
+        step = self._each(tuned(functools.partial(self.loop.step, params)))
 
-        def restart(carry: tuple, params: Any, trial: Trial, starting: Array) -> tuple:
-            state = with_status(self.loop.start(params, trial, carry[0]), starting)
-            return state, self.loop.outcome(params, carry[0])
+        def restart(carry: tuple, params: Any, trial: TrialSeeds, starting: Array) -> tuple:
+            state = with_status(tuned(self.loop.start)(params, trial, carry[0]), starting)
+            return state, tuned(self.loop.outcome)(params, carry[0])
 
-        def refill(state: Any, needed: Array, trial: Trial, starting: Array) -> tuple:
+        def refill(state: Any, needed: Array, trial: TrialSeeds, starting: Array) -> tuple:
             blank = jax.tree.map(lambda x: jnp.zeros((), x.dtype), lane_state.outcomes)
             return apply_if(needed, restart, (state, blank), params, trial, starting)
 
@@ -121,7 +122,7 @@ class Lanes:
         return jax.lax.while_loop(has_work, work, (lane_state, steps_left))[0]
 
     def turn_over(
-        self, lane_state: LaneState, queue: Trial, size: Array, refill: Callable
+        self, lane_state: LaneState, queue: TrialSeeds, size: Array, refill: Callable
     ) -> LaneState:
         """Record the trials that have ended, and give their lanes the next ones.
 
@@ -146,3 +147,15 @@ class Lanes:
                 lambda a, b: a.at[slots].set(b, mode="drop"), lane_state.outcomes, outcomes
             ),
         )
+
+
+class Plan(NamedTuple):
+    """How to run a problem."""
+
+    loop: Loop
+    params: Any
+    double: bool
+    seconds_per_trial: float  # A rough guess.
+    most_cpu_lanes: int | None = None
+    lanes: Callable[..., Lanes] = Lanes  # Of which kind many lanes of `loop` are.
+    core: Lanes | None = None  # What a CPU core runs instead, with the same `params` and decisions.

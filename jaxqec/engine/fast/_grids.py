@@ -17,13 +17,19 @@ from jaxqec._xla import (
     total,
     with_row,
 )
-from jaxqec.filters import _cloud
-from jaxqec.filters._interface import Estimate, Filter
-from jaxqec.filters._prior import draw_paper_prior
-from jaxqec.filters.grid import _scores
-from jaxqec.filters.grid._lazy_grid import LazyGrid, leading_point, start_grid, take
-from jaxqec.filters.grid._scores import Columns
-from jaxqec.filters.grid._shortlist import padded
+from jaxqec.engine.fast import _scores
+from jaxqec.engine.fast._lazy_grid import LazyGrid, leading_point, start_grid, take
+from jaxqec.engine.fast._scores import Columns
+from jaxqec.engine.fast._shortlist import padded
+from jaxqec.filters import (
+    BLOCK,
+    Estimate,
+    Filter,
+    draw_from_spans,
+    draw_paper_prior,
+    frame_slopes,
+    pick_points,
+)
 from jaxqec.geometry import to_matrix
 
 
@@ -57,7 +63,7 @@ class LazyBlochGrid(EngineGrid):
         return start_grid(points, self.points)
 
     def update(self, belief: LazyGrid, counts: Array, frame: Array, key: Array) -> LazyGrid:
-        return take(belief, self.points, materialise(_cloud.frame_slopes(frame)), counts)
+        return take(belief, self.points, materialise(frame_slopes(frame)), counts)
 
     def estimate(self, belief: LazyGrid) -> Estimate:
         return Estimate(None, to_matrix(leading_point(belief)), None, None)
@@ -89,7 +95,7 @@ class EagerBlochGrid(EngineGrid):
 
     def _equal_scores(self) -> Array:
         spans = -(-self.points // self._longest_span)
-        span = -(-self.points // (spans * _cloud.BLOCK)) * _cloud.BLOCK
+        span = -(-self.points // (spans * BLOCK)) * BLOCK
         return _scores.equal_scores(spans * span, self.points).reshape(spans, span)
 
     def draw(self, key: Array) -> Spans:
@@ -108,20 +114,20 @@ class EagerBlochGrid(EngineGrid):
 
     @one_kernel
     def _weigh(self, belief: EagerBelief, counts: Array, frame: Array) -> EagerBelief:
-        slopes, ends = materialise((_cloud.frame_slopes(frame), running_sum(counts)))
+        slopes, ends = materialise((frame_slopes(frame), running_sum(counts)))
         points = belief.points.columns
 
         def one_error(carry: tuple[Array, EagerBelief]) -> tuple[Array, EagerBelief]:
             """Dividing by the error's chance keeps the total weight as it was."""
             done, belief = carry
             slope = materialise(slopes[(ends <= done).sum()])
-            chance = materialise(_cloud.floored_share(slope, belief.mean))
+            chance = materialise(_scores.floored_share(slope, belief.mean))
             scale = materialise(1 / chance)
 
             def one_span(span: Array, sums: tuple) -> tuple:
                 scores, masses, moments = sums
                 own = row_of(points, span)
-                factors = _cloud.floored_share(slope, own) * scale
+                factors = _scores.floored_share(slope, own) * scale
                 scores = with_row(scores, _scores.times(row_of(scores, span), factors), span)
                 weights = materialise(_scores.to_weights(row_of(scores, span)))
                 moments = [a + (weights * x).sum() for a, x in zip(moments, own, strict=True)]
@@ -151,7 +157,7 @@ class EagerBlochGrid(EngineGrid):
             scores = row_of(belief.scores, span)
             return _scores.to_weights(scores - jnp.floor(belief.top))
 
-        index = jnp.minimum(_cloud.draw_from_spans(belief.masses, members, key), self.points - 1)
+        index = jnp.minimum(draw_from_spans(belief.masses, members, key), self.points - 1)
         # Drawn again, one point is no gather from all the grids.
         point = jnp.concatenate(draw_paper_prior(as_key(belief.points.key), 1, index))
         return to_matrix(belief.mean + temperature * (point - belief.mean))
@@ -177,7 +183,9 @@ class FixedShapeGrid(EagerBlochGrid):
         errors = counts[0] + counts[1] + counts[2]
         log = jnp.where(errors > 0, _scores.to_logs(belief.top), 0)  # It keeps the scores small.
         points = belief.points.columns
-        logs = _cloud.log_likelihood(points, counts, frame) - log
+        slopes = materialise(frame_slopes(frame))
+        x, y, z = (counts[a] * _scores.log_share(slopes[a], points) for a in range(3))
+        logs = x + y + z - log
         scores = _scores.times_exp(belief.scores, logs)
         top, leader = max_and_place(scores)
         if not self.leads:
@@ -194,5 +202,5 @@ class FixedShapeGrid(EagerBlochGrid):
     def estimate(self, belief: EagerBelief) -> Estimate:
         if not self.leads:
             return super().estimate(belief)
-        mode = _cloud.pick_points(belief.points.columns, belief.leader)
+        mode = pick_points(belief.points.columns, belief.leader)
         return Estimate(None, to_matrix(jnp.where(belief.leader < 0, 0, mode)), None, None)

@@ -23,9 +23,8 @@ from jaxqec._xla import (
     one_kernel,
     positive_log,
 )
-from jaxqec.filters._cloud import log_share
-from jaxqec.filters.grid._scores import Columns, equal_scores, to_logs, weigh
-from jaxqec.filters.grid._shortlist import best_and_cut, places, shortlist
+from jaxqec.engine.fast._scores import Columns, equal_scores, log_share, to_logs, weigh
+from jaxqec.engine.fast._shortlist import best_and_cut, places, shortlist
 
 LEDGER_FRAMES = 16
 STRIDE = 8  # Errors that one look ahead covers.

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxqec._xla import arg_max, first_true, larger, largest, materialise, row_of, with_row
-from jaxqec.filters.grid._scores import ABSENT
+from jaxqec.engine.fast._scores import ABSENT
 
 ROWS = 32  # So that one word holds a flag for each score of a column.
 

@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxqec._xla import across_lanes, for_each, materialise, one_kernel, row_of, with_row
-from jaxqec.engine._trials import Trial
-from jaxqec.engine.devices._lanes import Lanes, LaneState, with_status
-from jaxqec.engine.loops import RUNNING
+from jaxqec._xla import across_lanes, for_each, materialise, one_kernel, row_of, tuned, with_row
+from jaxqec.engine._trials import TrialSeeds
+from jaxqec.engine.loops import RUNNING, Lanes, LaneState, with_status
 
 
 @dataclass(frozen=True)
@@ -20,17 +19,19 @@ class VectorLanes(Lanes):
 
     @one_kernel
     def advance(
-        self, lane_state: LaneState, params: Any, queue: Trial, size: Array, steps_left: Array
+        self, lane_state: LaneState, params: Any, queue: TrialSeeds, size: Array, steps_left: Array
     ) -> LaneState:
         def record(lane: Array, now: LaneState) -> LaneState:
             state, place = materialise(row_of((now.states, now.places), lane, -1))
-            outcomes = with_row(now.outcomes, materialise(self.loop.outcome(params, state)), place)
+            outcomes = with_row(
+                now.outcomes, materialise(tuned(self.loop.outcome)(params, state)), place
+            )
             return now._replace(outcomes=outcomes, finished=now.finished + 1)
 
         def refill(lane: Array, now: LaneState) -> LaneState:
             trial = jax.tree.map(lambda x: x.at[now.started].get(mode="clip"), queue)
             starting = now.started < size
-            state = with_status(self.loop.start(params, trial, None), starting)
+            state = with_status(tuned(self.loop.start)(params, trial, None), starting)
             entry = materialise((state, now.started))
             states, places = with_row((now.states, now.places), entry, lane, -1)
             return now._replace(states=states, places=places, started=now.started + starting)

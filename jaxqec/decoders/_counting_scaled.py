@@ -1,14 +1,13 @@
-"""The counting rule's failure probability, as a sum of positive terms."""
+"""The counting rule's p_fail with an exponent kept apart, so that it never underflows."""
 
 import functools
-import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxqec.decoders._counting_plain import log_factorials
 from jaxqec.decoders._scaled import (
     NOTHING,
     Binary,
@@ -22,13 +21,6 @@ from jaxqec.decoders._scaled import (
 )
 
 MAX_TERMS = 4_000_000
-MOST_WRITTEN_OUT = 31  # Qubits. Longer polynomials compile slowly, and overflow float32.
-
-
-@functools.cache
-def log_factorials(n: int) -> np.ndarray:
-    """Return log(k!) for k from 0 to n."""
-    return np.array([math.lgamma(k + 1) for k in range(n + 1)])
 
 
 @functools.lru_cache(maxsize=16)
@@ -89,57 +81,6 @@ def identical_qubits(n: int, tx: int, tz: int, rates: Array) -> Scaled:
     return _polynomial(
         jnp.asarray(log_coefficients, rates.dtype), jnp.asarray(exponents, rates.dtype), rates
     )
-
-
-def written_out(n: int, tx: int, tz: int, rates: Any) -> Any:
-    """Return the same as `identical_qubits` by plain products: fast, but it may underflow.
-
-    It takes NumPy arrays too, and then needs no compiling.
-    """
-    x, y, z = (rates[..., axis if tx >= tz else 2 - axis] for axis in range(3))
-    bases = [x, y, z, y + z, 1 - (x + (y + z)), 1 - (y + z)]
-
-    def nested(terms: list[tuple[float, tuple[int, ...]]], depth: int) -> Any:
-        """Horner's rule in one variable after another."""
-        if depth == len(bases):
-            return terms[0][0]
-        value, last = 0.0, None
-        for power in sorted({term[1][depth] for term in terms}, reverse=True):
-            inner = nested([term for term in terms if term[1][depth] == power], depth + 1)
-            value = inner if last is None else value * bases[depth] ** (last - power) + inner
-            last = power
-        return value * bases[depth] ** last if last else value
-
-    log_coefficients, exponents = failing_terms(n, max(tx, tz), min(tx, tz))
-    powers = map(tuple, exponents.T.tolist())
-    return nested(list(zip(np.exp(log_coefficients).tolist(), powers, strict=True)), 0)
-
-
-def by_recurrence(n: int, tx: int, tz: int, rates: np.ndarray) -> np.ndarray:
-    """Return the same for NumPy rates of shape (cases, 3), in work that does not grow with n.
-
-    With X the better protected type, a cycle with k ≤ t errors of Y or Z, of which j are Y, fails
-    if the other n − k qubits have more than tx − j X errors.
-    """
-    from scipy.special import bdtrc, xlog1py, xlogy
-
-    (weak, strong), factorial = sorted((tx, tz)), log_factorials(n)
-    x, y, z = rates.T if tx >= tz else rates.T[::-1]
-    u, j = y + z, np.arange(weak + 1)[:, None]
-    x_chance, y_share = np.minimum(x / np.maximum(1 - u, 1e-300), 1), y / np.maximum(u, 1e-300)
-
-    def binomial(hits: np.ndarray, tries: int, p: np.ndarray) -> np.ndarray:
-        ways = factorial[tries] - factorial[hits] - factorial[tries - hits]
-        return np.exp(ways + xlogy(hits, p) + xlog1py(tries - hits, -p))
-
-    steps = [bdtrc(strong, n - weak, x_chance), *binomial(strong - j[:-1], n - weak, x_chance)]
-    tails, chances, found = np.cumsum(steps, 0), binomial(j, n, u), bdtrc(weak, n, u)
-    of_y, of_z = y_share**j, (1 - y_share) ** j
-    for k in range(weak, -1, -1):
-        ways = np.exp(factorial[k] - factorial[: k + 1] - factorial[k::-1])
-        found += chances[k] * (ways @ (of_y[: k + 1] * of_z[k::-1] * tails))
-        tails = tails[:-1] + x_chance * (tails[1:] - tails[:-1])  # With one more qubit.
-    return found
 
 
 def unlike_qubits(tx: int, tz: int, rates: Array) -> Scaled:

@@ -1,0 +1,78 @@
+"""Equivalents for the few operations that XLA compiles badly."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxqec._xla._batching import apply_if
+from jaxqec._xla._compiling import in_one_kernel, materialise
+from jaxqec._xla._kernels import arg_max, histogram, largest, log1p, running_sum, total
+
+_FEWEST_TOGETHER = 32  # Words. A shorter complex array does not vectorise.
+
+
+def rewritten(equation: Any, operands: list, run: Callable, in_branch: bool) -> Sequence | None:
+    """Return an equation's results by a faster way; None if there is none.
+
+    `run(program, in_branch, *arguments)` evaluates an inner program.
+    """
+    name, params = equation.primitive.name, equation.params
+    if name == "cond":
+        # Gathering the lanes pays once. Inside, too few are left to gather again.
+        is_worthwhile = in_one_kernel() or not in_branch
+        return _optional_work(params["branches"], operands, run) if is_worthwhile else None
+    if is_threefry(equation):
+        return stored_together(equation.primitive.bind(*operands, **params))
+    if not operands or not hasattr(aval := equation.invars[0].aval, "dtype"):
+        return None
+    first, is_float = operands[0], aval.dtype in (jnp.float32, jnp.float64)
+    if name == "log1p":
+        return [log1p(first)]
+    if name == "reduce_sum" and is_float and params["axes"] == (aval.ndim - 1,):
+        return [total(first)]
+    if name == "reduce_max" and is_float and aval.size and len(params["axes"]) == aval.ndim > 0:
+        return [largest(first)]
+    if aval.ndim != 1 or not aval.size:
+        return None
+    if name == "argmax" and is_float:
+        return [arg_max(first).astype(params["index_dtype"])]
+    if name == "cumsum" and not params["reverse"]:
+        return [running_sum(first)]
+    if name == "scatter-add" and in_one_kernel():
+        return [histogram(first, operands[1][:, 0], operands[2])]
+    return None
+
+
+def is_threefry(equation: Any) -> bool:
+    """Tell whether an equation is a call of the random generator, which is never inlined."""
+    return equation.primitive.name == "jit" and equation.params["name"] == "threefry"
+
+
+def stored_together(words: Sequence) -> Sequence:
+    """Store two arrays of words. As one complex array, the rounds that make them run only once."""
+    if words[0].size < _FEWEST_TOGETHER:
+        return materialise(words)
+    cast = jax.lax.bitcast_convert_type
+    both = materialise(jax.lax.complex(*(cast(x, jnp.float32) for x in words)))
+    return [cast(both.real, jnp.uint32), cast(both.imag, jnp.uint32)]
+
+
+def _optional_work(branches: Sequence, operands: list, run: Callable) -> Sequence | None:
+    """Turn a `cond` whose first branch changes nothing into `apply_if`."""
+    index, *arguments = operands
+    idle = branches[0].jaxpr
+    if len(branches) != 2 or idle.eqns:
+        return None
+    places = [k for x in idle.outvars for k, y in enumerate(idle.invars) if y is x]
+    if len(set(places)) < len(idle.outvars):
+        return None
+
+    def work(state: list, *rest: Any) -> list:
+        own, others = dict(zip(places, state, strict=True)), iter(rest)
+        given = (own[k] if k in own else next(others) for k in range(len(arguments)))
+        return run(branches[1], True, *given)
+
+    rest = (x for k, x in enumerate(arguments) if k not in places)
+    return apply_if(index != 0, work, [arguments[k] for k in places], *rest)

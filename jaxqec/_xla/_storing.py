@@ -1,0 +1,126 @@
+"""Which values of a traced program to store.
+
+XLA fuses an elementwise operation into every kernel that reads it. A value that has many readers,
+or is broadcast, is then computed many times. This module follows that rule backwards from the
+results, counts the evaluations of each value, and stores it where that is the cheaper.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jax.extend.core import jaxprs_in_params
+
+from jaxqec._xla._compiling import in_one_kernel
+
+# What a store costs, in arithmetic operations: for itself, and for each of its entries. Outside one
+# kernel it adds a launch. They were set on the benchmark's rows, which lose a tenth or more if one
+# of them is several times larger or smaller.
+_STORE_IN_A_KERNEL, _STORE_ELSEWHERE, _STORE_AN_ENTRY = 6, 2000, 2
+_LONG_JOIN = 1024  # Entries. Fused with its operands, a join does not vectorise.
+
+_MOVES = {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "split", "unstack"}
+_COPIES = {"iota", "copy", "stop_gradient", "random_wrap", "random_unwrap", "bitcast_convert_type"}
+_JOINS = {"concatenate", "stack", "pad"}
+_LOOKUPS = {"dynamic_slice", "gather"}
+_SLOW = {"exp", "expm1", "log", "log1p", "sin", "cos", "atan2", "acos", "pow", "tanh", "logistic"}
+_COSTS = dict.fromkeys(_SLOW, 20) | dict.fromkeys(("div", "sqrt", "rsqrt", "rem"), 6)
+_IN_MEMORY = {"optimization_barrier", "xla_metadata_value", "dynamic_update_slice", "fft", "sort"}
+
+
+@dataclass(eq=False)
+class Value:
+    """An array in a traced program."""
+
+    aval: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(getattr(self.aval, "shape", ()))
+
+
+class Operation(NamedTuple):
+    """An equation of a jaxpr, on the values of the whole program."""
+
+    equation: Any
+    operands: list[Value]
+    results: list[Value]
+
+
+def values_to_store(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+    """Return the values that cost more to compute again than to store."""
+    repeats = _repeated_evaluations(operations, outputs)
+    price = _STORE_IN_A_KERNEL if in_one_kernel() else _STORE_ELSEWHERE
+    stored: set[Value] = set()
+    work: dict[Value, dict[int, float]] = defaultdict(dict)  # For an entry, by operation.
+    for number, operation in enumerate(operations):
+        if not _is_fused(operation):
+            continue
+        is_join = operation.equation.primitive.name in _JOINS
+        if is_join and in_one_kernel() and operation.results[0].size > _LONG_JOIN:
+            stored.update(x for x in operation.operands if any(work.pop(x, {}).values()))
+        own, share = {number: _cost(operation)}, 1 / len(operation.operands) if is_join else 1
+        for operand in operation.operands:
+            for earlier, cost in work[operand].items():
+                own[earlier] = max(own.get(earlier, 0), share * cost)
+        for value in operation.results:
+            if repeats.get(value, 0) * sum(own.values()) > price + _STORE_AN_ENTRY * value.size:
+                stored.add(value)
+            else:
+                work[value] = own
+    return stored
+
+
+def _repeated_evaluations(operations: list[Operation], outputs: list[Value]) -> dict[Value, float]:
+    """Return how many entries of each value would be computed once too often.
+
+    Each value that has some is taken to be stored, so a repeat counts only where it begins.
+    """
+    # For each value, the entries that are read along each path from the root of a kernel.
+    reads: dict[Value, dict[Any, float]] = defaultdict(dict)
+    for value in outputs:
+        reads[value][value] = value.size
+    repeats = {}
+    for operation in reversed(operations):
+        name, params = operation.equation.primitive.name, operation.equation.params
+        if not _is_fused(operation):
+            for operand in operation.operands:
+                reads[operand][operand] = operand.size
+            continue
+        for place, value in enumerate(operation.results):
+            paths = reads.pop(value, {})
+            if name not in _MOVES | _COPIES | _JOINS and sum(paths.values()) > value.size:
+                repeats[value] = sum(paths.values()) - value.size
+                paths = {value: value.size}
+            for path, count in paths.items():
+                for number, operand in enumerate(operation.operands):
+                    if name in _JOINS:
+                        reads[operand][path, value, number] = (
+                            count * operand.size / max(value.size, 1)
+                        )
+                    elif name.startswith("reduce"):
+                        reads[operand][path, value] = count * operand.size / max(value.size, 1)
+                    elif name in _MOVES | _LOOKUPS:
+                        step = value if name in _LOOKUPS else (name, place, repr(params))
+                        reads[operand][path, step] = count
+                    else:
+                        reads[operand][path] = count
+    return repeats
+
+
+def _is_fused(operation: Operation) -> bool:
+    """Tell whether XLA may compute an operation inside its readers."""
+    name, params = operation.equation.primitive.name, operation.equation.params
+    is_call = any(True for _ in jaxprs_in_params(params))
+    return not (is_call or name in _IN_MEMORY or name.startswith(("cum", "scatter", "dot", "arg")))
+
+
+def _cost(operation: Operation) -> float:
+    """Return roughly the arithmetic operations for one entry of the result."""
+    name = operation.equation.primitive.name
+    if name in _MOVES | _COPIES:
+        return 0
+    if name.startswith("reduce"):
+        return 2 * operation.operands[0].size / max(operation.results[0].size, 1)
+    return len(operation.operands) if name in _JOINS else _COSTS.get(name, 1)

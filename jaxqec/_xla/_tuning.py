@@ -1,0 +1,167 @@
+"""One pass over a traced program, which places the compiler's hints so that plain code needs none.
+
+It does two things. It stores each value that XLA would compute again and again, inside each of its
+consumers; `_storing.py` picks those. And it swaps a few operations for equivalents that vectorise.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxqec._xla._compiling import materialise
+from jaxqec._xla._kernels import floored_log
+from jaxqec._xla._lanes_last import Laned, in_each_lane, with_lanes
+from jaxqec._xla._releases import is_known_release
+from jaxqec._xla._rewrites import is_threefry, rewritten
+from jaxqec._xla._storing import Operation, Value, values_to_store
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def tuned(function: Callable[P, T]) -> Callable[P, T]:
+    """Return `function` with hints for the program that is being compiled. Apply it inside `vmap`.
+
+    The result cannot be differentiated. On an unknown release of JAX, nothing is changed.
+    """
+
+    @functools.wraps(function)
+    def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not is_known_release():
+            return function(*args, **kwargs)
+        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        return jax.tree.unflatten(jax.tree.structure(shapes), _run(traced, False))
+
+    return wrapper
+
+
+def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
+    """Return `tuned(function)`, mapped over the last axis of every array."""
+
+    def wrapper(state: T) -> T:
+        if not is_known_release():
+            return jax.vmap(function, -1, -1)(state)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), state)
+        leaves, structure = jax.tree.flatten(state)
+        found = _run(jax.make_jaxpr(function)(one), False, *map(Laned, leaves))
+        return jax.tree.unflatten(
+            structure,
+            (
+                with_lanes(new, old.shape[:-1], old.shape[-1])
+                for new, old in zip(found, leaves, strict=True)
+            ),
+        )
+
+    return wrapper
+
+
+def _run(program: Any, in_branch: bool, *arguments: Any) -> list:
+    """Evaluate a closed jaxpr, with its hints."""
+    inputs = [Value(x.aval) for x in program.jaxpr.invars]
+    known = dict(zip(inputs, arguments, strict=True))
+    operations: list[Operation] = []
+    outputs = _inline(program, inputs, known, operations)
+    # Across lanes, XLA's own logarithm is fast enough.
+    has_lanes = any(isinstance(x, Laned) for x in arguments)
+    floors = {} if has_lanes else _merge_floored_logs(operations, known)
+    operations = _live(operations, outputs)
+    stored = values_to_store(operations, outputs)
+    for equation, operands, results in operations:
+        arrays = [known[x] for x in operands]
+        if results and results[0] in floors:
+            found: Sequence = [floored_log(arrays[0], floors[results[0]])]
+        else:
+            found = in_each_lane(functools.partial(_apply, equation, in_branch), equation, arrays)
+        for value, array in zip(results, found, strict=True):
+            known[value] = materialise(array) if value in stored else array
+    return [known[x] for x in outputs]
+
+
+def _merge_floored_logs(operations: list[Operation], known: dict) -> dict[Value, float]:
+    """Let each log(max(x, c)) read x itself, if c is a positive constant. Return each such c."""
+    maxima = {x.results[0]: x.operands for x in operations if x.equation.primitive.name == "max"}
+    floors = {}
+    for equation, operands, results in operations:
+        if equation.primitive.name == "log" and operands[0] in maxima:
+            value, floor = maxima[operands[0]]
+            constant: Any = known.get(floor)
+            is_plain = constant is not None and not isinstance(constant, jax.Array | Laned)
+            if (
+                is_plain
+                and not floor.aval.shape
+                and value.aval.shape
+                and (lowest := float(np.min(constant))) > 0
+            ):
+                operands[0], floors[results[0]] = value, lowest
+    return floors
+
+
+def _inline(program: Any, inputs: Sequence[Value], known: dict, operations: list) -> list[Value]:
+    """List a closed jaxpr's operations, with those of the functions that it calls."""
+
+    def given(aval: Any, array: Any) -> Value:
+        known[value := Value(aval)] = array
+        return value
+
+    def read(atom: Any) -> Value:
+        return given(atom.aval, atom.val) if isinstance(atom, Literal) else values[atom]
+
+    jaxpr = program.jaxpr
+    values = dict(zip(jaxpr.invars, inputs, strict=True))
+    values |= {x: given(x.aval, y) for x, y in zip(jaxpr.constvars, program.consts, strict=True)}
+    # A call that carries XLA's metadata was placed on purpose.
+    marked = {x.invars[0] for x in jaxpr.eqns if x.primitive.name == "xla_metadata_value"}
+    for equation in jaxpr.eqns:
+        operands, callee = list(map(read, equation.invars)), _callee(equation)
+        if callee is None or marked.intersection(equation.outvars):
+            results = [Value(x.aval) for x in equation.outvars]
+            operations.append(Operation(equation, operands, results))
+        else:
+            results = _inline(callee, operands, known, operations)
+        values |= zip(equation.outvars, results, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _callee(equation: Any) -> Any:
+    name, params = equation.primitive.name, equation.params
+    if name == "jit" and not is_threefry(equation):
+        return params["jaxpr"]
+    return params["call_jaxpr"] if name == "custom_jvp_call" else None
+
+
+def _live(operations: list[Operation], outputs: list[Value]) -> list[Operation]:
+    """Drop the operations whose results nothing reads, such as most of an `Estimate`."""
+    needed, kept = set(outputs), []
+    for operation in reversed(operations):
+        if operation.equation.effects or needed.intersection(operation.results):
+            needed.update(operation.operands)
+            kept.append(operation)
+    return kept[::-1]
+
+
+def _apply(equation: Any, in_branch: bool, operands: list) -> Sequence:
+    primitive, params = equation.primitive, equation.params
+    if (found := rewritten(equation, operands, _run, in_branch)) is not None:
+        return found
+    if primitive.name in ("while", "scan", "cond"):
+        in_branch = in_branch or primitive.name == "cond"
+        params = {name: _with_hints(x, in_branch) for name, x in params.items()}
+    with equation.ctx.manager:
+        found = primitive.bind(*operands, **primitive.get_bind_params(params))
+    return found if primitive.multiple_results else [found]
+
+
+def _with_hints(parameter: Any, in_branch: bool) -> Any:
+    """Return a loop's body or some branches with their hints, and any other parameter as it is."""
+    if type(parameter) is tuple:
+        return tuple(_with_hints(x, in_branch) for x in parameter)
+    if not hasattr(parameter, "in_avals"):
+        return parameter
+    shapes = [
+        jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in parameter.in_avals
+    ]
+    return jax.make_jaxpr(functools.partial(_run, parameter, in_branch))(*shapes)

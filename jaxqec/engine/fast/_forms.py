@@ -1,0 +1,106 @@
+"""Which fast forms a problem gets."""
+
+import dataclasses
+import functools
+
+from jaxqec._support import parts
+from jaxqec.engine._problem import Problem
+from jaxqec.engine.fast._grid_loops import ERRORS_PER_STEP, GridLoop, LazyGridLoop
+from jaxqec.engine.fast._grids import EagerBlochGrid, FixedShapeGrid, LazyBlochGrid
+from jaxqec.engine.fast._lockstep import Lockstep
+from jaxqec.engine.fast._one_lane import OneLane
+from jaxqec.engine.fast._particles import LoneErrorFilter
+from jaxqec.engine.fast._touched import TouchedGridLoop, TouchedLoop
+from jaxqec.engine.fast._vector_lanes import VectorLanes
+from jaxqec.engine.loops import (
+    SECONDS_PER_ERROR,
+    SECONDS_PER_SCORE,
+    BaselineLoop,
+    CycleLoop,
+    Plan,
+    errors_per_trial,
+)
+from jaxqec.filters import AngleGrid, BlochGrid, GaussianFilter, ParticleFilter, Static
+from jaxqec.noise import OrientedNoise
+from jaxqec.steering import MostProbable
+from jaxqec.trial import WeightSampler
+
+_CATCH_UPS = 20  # Of a lazy grid in a trial, roughly.
+_VECTOR_LANES, _VECTOR_CAPACITY = 32, 8192  # A smaller batch would end too soon to be worth a file.
+_LONG_TRIAL = 2e-3  # In seconds. Such trials come in small numbers, and leave wide lanes empty.
+
+
+def with_fast_forms(problem: Problem, plan: Plan) -> Plan:
+    """Return a plan that makes the same decisions, in whatever fast forms suit the problem."""
+    noise, estimator, loop = problem.noise, problem.estimator, plan.loop
+    if isinstance(loop, BaselineLoop):
+        # Following unlike qubits one by one takes many small steps, which suit one kernel.
+        is_stepwise = (
+            type(noise) is OrientedNoise and noise.per_qubit and isinstance(estimator, Static)
+        )
+        return plan._replace(core=OneLane(loop)) if is_stepwise else plan
+    if not isinstance(loop, CycleLoop):
+        return plan
+    # A rotation changes every qubit's frame and counter-rotation at every step.
+    touches_few = problem.per_qubit and not problem.rotates
+    is_random_grid = isinstance(estimator, BlochGrid) and estimator.prior is None
+    if (
+        is_random_grid
+        and problem.steers_by_built_in_parts
+        and (touches_few or not problem.per_qubit)
+    ):
+        return _with_fast_grids(problem, plan)
+    if problem.pools:
+        plan = plan._replace(loop=TouchedLoop(**vars(loop)))
+    if not _fits_one_kernel(problem):
+        return plan
+    if type(estimator) is ParticleFilter:
+        lone = LoneErrorFilter(estimator.points, prior=estimator.prior)
+        loop = dataclasses.replace(loop, estimator=lone)
+    if touches_few:
+        # Under drift every filter moves at every step.
+        seconds = plan.seconds_per_trial / (problem.code.n if problem.is_still else 1)
+        return plan._replace(core=OneLane(TouchedLoop(**vars(loop))), seconds_per_trial=seconds)
+    if _shares_vectors(problem, plan):
+        lanes = _VECTOR_LANES // (2 if plan.seconds_per_trial > _LONG_TRIAL else 1)
+        return plan._replace(core=VectorLanes(loop, lanes, _VECTOR_CAPACITY))
+    return plan._replace(core=OneLane(loop))
+
+
+def _fits_one_kernel(problem: Problem) -> bool:
+    """A user's part may hold what one kernel cannot, and `AngleGrid` has an FFT."""
+    are_built_in = all(map(parts.name_of, (problem.noise, problem.decoder)))
+    is_ours = are_built_in and problem.steers_by_built_in_parts
+    return is_ours and not isinstance(problem.estimator, AngleGrid)
+
+
+def _shares_vectors(problem: Problem, plan: Plan) -> bool:
+    """Many trials gain by sharing a step that is small and has no branch."""
+    sampler = plan.params.model.sampler
+    is_light = isinstance(sampler, WeightSampler) and sampler.is_unrolled
+    pays = is_light or (problem.policy is not None and problem.is_still)
+    return pays and isinstance(problem.estimator, GaussianFilter | Static) and not problem.rotates
+
+
+def _with_fast_grids(problem: Problem, plan: Plan) -> Plan:
+    """Put the grid's fast forms in its place: one for many lanes, and one for a CPU core."""
+    assert isinstance(problem.estimator, BlochGrid)
+    points, shared, sampler = (
+        problem.estimator.points,
+        problem.shared_grid,
+        plan.params.model.sampler,
+    )
+    leads, errors = isinstance(problem.policy, MostProbable), errors_per_trial(problem)
+    kind: type[GridLoop] = TouchedGridLoop if problem.per_qubit else GridLoop
+    looks_ahead = isinstance(sampler, WeightSampler) and sampler.most_at_once() >= ERRORS_PER_STEP
+    if leads and looks_ahead and problem.is_still and not problem.rotates:
+        kind = LazyGridLoop
+    of_core = kind(shared, LazyBlochGrid(points) if leads else EagerBlochGrid(points))
+    catch_ups = _CATCH_UPS * (problem.code.n if problem.per_qubit else 1) if leads else errors
+    scores = min(errors, catch_ups) * points
+    return plan._replace(
+        loop=GridLoop(shared, FixedShapeGrid(points, leads)),
+        lanes=functools.partial(Lockstep, width=None) if shared else Lockstep,
+        core=OneLane(of_core, fused=_fits_one_kernel(problem)),
+        seconds_per_trial=errors * SECONDS_PER_ERROR + scores * SECONDS_PER_SCORE,
+    )
