@@ -5,12 +5,13 @@ consumers; `_storing.py` picks those. And it swaps a few operations for equivale
 """
 
 import functools
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
 
 from jaxqec._xla._compiling import materialise
 from jaxqec._xla._kernels import floored_log
@@ -26,15 +27,13 @@ T = TypeVar("T")
 def tuned(function: Callable[P, T]) -> Callable[P, T]:
     """Return `function` with hints for the program that is being compiled. Apply it inside `vmap`.
 
-    The result cannot be differentiated. On an unknown release of JAX, nothing is changed.
+    The result cannot be differentiated.
     """
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> T:
-        if not is_known_release():
-            return function(*args, **kwargs)
         traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        return jax.tree.unflatten(jax.tree.structure(shapes), _run(traced, False))
+        return jax.tree.unflatten(jax.tree.structure(shapes), _run_or_leave(traced))
 
     return wrapper
 
@@ -43,8 +42,6 @@ def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
     """Return `tuned(function)`, mapped over the last axis of every array."""
 
     def wrapper(state: T) -> T:
-        if not is_known_release():
-            return jax.vmap(function, -1, -1)(state)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), state)
         leaves, structure = jax.tree.flatten(state)
         found = _run(jax.make_jaxpr(function)(one), False, *map(Laned, leaves))
@@ -57,6 +54,19 @@ def across_lanes(function: Callable[[T], T]) -> Callable[[T], T]:
         )
 
     return wrapper
+
+
+def _run_or_leave(program: Any) -> list:
+    """Evaluate a closed jaxpr with its hints; or as it is, if a new JAX defeats this pass."""
+    try:
+        return _run(program, False)
+    except Exception as error:
+        if is_known_release():
+            raise
+        warnings.warn(
+            f"jaxqec cannot tune programs of JAX {jax.__version__}: {error!r}", stacklevel=1
+        )
+        return jaxpr_as_fun(program)()
 
 
 def _run(program: Any, in_branch: bool, *arguments: Any) -> list:

@@ -11,9 +11,10 @@ import numpy as np
 import plain
 import pytest
 from inside import run_engine
+from jax.extend.core import jaxpr_as_fun
 
 import jaxqec as jq
-from jaxqec._xla import _releases
+from jaxqec._xla import _releases, _tuning
 from jaxqec.engine import Runner, _plan
 from jaxqec.engine._plan import plan, plans_for
 from jaxqec.engine._problem import make_problem
@@ -113,6 +114,7 @@ def test_in_float32_the_fast_forms_follow_the_step_without_any_tuning(name, monk
     problem = make_problem(code, noise, estimator, **options)
     fast = run_engine(problem, 256)["lifetimes"]
     monkeypatch.setattr(_releases, "KNOWN_RELEASES", set())
+    monkeypatch.setattr(_tuning, "_run_or_leave", lambda program: jaxpr_as_fun(program)())
     monkeypatch.setattr(_plan, "with_fast_forms", lambda _, plan: plan)
     untuned = run_engine(problem, 256, lanes=7)["lifetimes"]
     # One particle that is resampled otherwise changes the rest of its trial.

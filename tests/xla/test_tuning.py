@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from jaxqec._draws import as_key, normals
-from jaxqec._xla import across_lanes, compile_tuned, one_kernel, shapes_of, tuned
+from jaxqec._xla import _tuning, across_lanes, compile_tuned, one_kernel, shapes_of, tuned
 from jaxqec.filters import apply_if
 
 VALUES = np.random.default_rng(0).normal(size=(300, 8)).astype(np.float32)
@@ -63,3 +63,10 @@ def test_logarithms_keep_nan_and_infinity():
         return jnp.log(jnp.maximum(x, 1e-20)), jnp.log1p(x)
 
     assert_same(compiled(tuned(logs), AWKWARD), logs(AWKWARD))
+
+
+def test_on_an_unknown_release_a_pass_that_fails_leaves_the_program_as_it_is(monkeypatch):
+    monkeypatch.setattr(jax, "__version__", "0.99.0")
+    monkeypatch.delattr(_tuning, "values_to_store")
+    with pytest.warns(UserWarning, match="cannot tune"):
+        assert jax.jit(tuned(jnp.square))(3.0) == 9
