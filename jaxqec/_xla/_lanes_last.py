@@ -24,7 +24,7 @@ _ELEMENTWISE = (
 )
 _BY_AXIS = ("reduce_and", "reduce_or", "reduce_sum", "reduce_xor", "split", "squeeze", "unstack")
 _JOINS = ("concatenate", "stack")
-_MOST_UNROLLED = 16  # Terms of a sum. Written out, it runs across the lanes and not along them.
+_MOST_UNROLLED = 64  # Terms of a sum. Written out, it runs across the lanes and not along them.
 
 
 @jax.tree_util.register_pytree_node_class

@@ -26,8 +26,8 @@ from jaxqec.steering import MostProbable
 from jaxqec.trial import WeightSampler
 
 _CATCH_UPS = 20  # Of a lazy grid in a trial, roughly.
-_VECTOR_LANES, _VECTOR_CAPACITY = 32, 8192  # A smaller batch would end too soon to be worth a file.
-_LONG_TRIAL = 2e-3  # In seconds. Such trials come in small numbers, and leave wide lanes empty.
+_VECTOR_LANES = 32  # LLVM unrolls a shorter loop over them, and then leaves much of it scalar.
+_VECTOR_CAPACITY = 8192  # A smaller batch would end too soon to be worth a file.
 
 
 def with_fast_forms(problem: Problem, plan: Plan) -> Plan:
@@ -62,8 +62,7 @@ def with_fast_forms(problem: Problem, plan: Plan) -> Plan:
         seconds = plan.seconds_per_trial / (problem.code.n if problem.is_still else 1)
         return plan._replace(core=OneLane(TouchedLoop(**vars(loop))), seconds_per_trial=seconds)
     if _shares_vectors(problem, plan):
-        lanes = _VECTOR_LANES // (2 if plan.seconds_per_trial > _LONG_TRIAL else 1)
-        return plan._replace(core=VectorLanes(loop, lanes, _VECTOR_CAPACITY))
+        return plan._replace(core=VectorLanes(loop, _VECTOR_LANES, _VECTOR_CAPACITY))
     return plan._replace(core=OneLane(loop))
 
 
