@@ -1,8 +1,10 @@
 """What docs/architecture.md promises."""
 
 import json
+import re
 import subprocess
 import sys
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +24,12 @@ def test_commands_that_need_no_jax_do_not_import_it(arguments, tmp_path):
     command = [sys.executable, "-X", "importtime", "-m", "jaxqec", *arguments]
     done = subprocess.run(command, capture_output=True, text=True, check=True, cwd=tmp_path)
     assert "[[15,1,7/3]]" in done.stdout and "jaxlib" not in done.stderr
+
+
+def test_no_two_classes_share_a_name():
+    sources = (x.read_text("utf-8") for x in Path(jq.__file__).parent.rglob("*.py"))
+    names = Counter(x for text in sources for x in re.findall(r"^class (\w+)", text, re.MULTILINE))
+    assert names and not [name for name, count in names.items() if count > 1]
 
 
 class NeverCorrects(Decoder):

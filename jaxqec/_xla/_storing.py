@@ -40,7 +40,7 @@ class Value:
         return math.prod(getattr(self.aval, "shape", ()))
 
 
-class Operation(NamedTuple):
+class TracedOperation(NamedTuple):
     """An equation of a jaxpr, on the values of the whole program."""
 
     equation: Any
@@ -48,7 +48,7 @@ class Operation(NamedTuple):
     results: list[Value]
 
 
-def values_to_store(operations: list[Operation], outputs: list[Value]) -> set[Value]:
+def values_to_store(operations: list[TracedOperation], outputs: list[Value]) -> set[Value]:
     """Return the values that cost more to compute again than to store."""
     repeats = _repeated_evaluations(operations, outputs)
     price = _STORE_IN_A_KERNEL if in_one_kernel() else _STORE_ELSEWHERE
@@ -72,7 +72,9 @@ def values_to_store(operations: list[Operation], outputs: list[Value]) -> set[Va
     return stored
 
 
-def _repeated_evaluations(operations: list[Operation], outputs: list[Value]) -> dict[Value, float]:
+def _repeated_evaluations(
+    operations: list[TracedOperation], outputs: list[Value]
+) -> dict[Value, float]:
     """Return how many entries of each value would be computed once too often.
 
     Each value that has some is taken to be stored, so a repeat counts only where it begins.
@@ -109,14 +111,14 @@ def _repeated_evaluations(operations: list[Operation], outputs: list[Value]) -> 
     return repeats
 
 
-def _is_fused(operation: Operation) -> bool:
+def _is_fused(operation: TracedOperation) -> bool:
     """Tell whether XLA may compute an operation inside its readers."""
     name, params = operation.equation.primitive.name, operation.equation.params
     is_call = any(True for _ in jaxprs_in_params(params))
     return not (is_call or name in _IN_MEMORY or name.startswith(("cum", "scatter", "dot", "arg")))
 
 
-def _cost(operation: Operation) -> float:
+def _cost(operation: TracedOperation) -> float:
     """Return roughly the arithmetic operations for one entry of the result."""
     name = operation.equation.primitive.name
     if name in _MOVES | _COPIES:

@@ -18,7 +18,7 @@ from jaxqec._xla._kernels import floored_log
 from jaxqec._xla._lanes_last import Laned, in_each_lane, with_lanes
 from jaxqec._xla._releases import is_known_release
 from jaxqec._xla._rewrites import is_threefry, rewritten
-from jaxqec._xla._storing import Operation, Value, values_to_store
+from jaxqec._xla._storing import TracedOperation, Value, values_to_store
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -73,7 +73,7 @@ def _run(program: Any, in_branch: bool, *arguments: Any) -> list:
     """Evaluate a closed jaxpr, with its hints."""
     inputs = [Value(x.aval) for x in program.jaxpr.invars]
     known = dict(zip(inputs, arguments, strict=True))
-    operations: list[Operation] = []
+    operations: list[TracedOperation] = []
     outputs = _inline(program, inputs, known, operations)
     # Across lanes, XLA's own logarithm is fast enough.
     has_lanes = any(isinstance(x, Laned) for x in arguments)
@@ -91,7 +91,7 @@ def _run(program: Any, in_branch: bool, *arguments: Any) -> list:
     return [known[x] for x in outputs]
 
 
-def _merge_floored_logs(operations: list[Operation], known: dict) -> dict[Value, float]:
+def _merge_floored_logs(operations: list[TracedOperation], known: dict) -> dict[Value, float]:
     """Let each log(max(x, c)) read x itself, if c is a positive constant. Return each such c."""
     maxima = {x.results[0]: x.operands for x in operations if x.equation.primitive.name == "max"}
     floors = {}
@@ -129,7 +129,7 @@ def _inline(program: Any, inputs: Sequence[Value], known: dict, operations: list
         operands, callee = list(map(read, equation.invars)), _callee(equation)
         if callee is None or marked.intersection(equation.outvars):
             results = [Value(x.aval) for x in equation.outvars]
-            operations.append(Operation(equation, operands, results))
+            operations.append(TracedOperation(equation, operands, results))
         else:
             results = _inline(callee, operands, known, operations)
         values |= zip(equation.outvars, results, strict=True)
@@ -143,7 +143,7 @@ def _callee(equation: Any) -> Any:
     return params["call_jaxpr"] if name == "custom_jvp_call" else None
 
 
-def _live(operations: list[Operation], outputs: list[Value]) -> list[Operation]:
+def _live(operations: list[TracedOperation], outputs: list[Value]) -> list[TracedOperation]:
     """Drop the operations whose results nothing reads, such as most of an `Estimate`."""
     needed, kept = set(outputs), []
     for operation in reversed(operations):

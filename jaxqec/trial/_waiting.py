@@ -15,7 +15,7 @@ from jaxqec.trial._streams import TRUTH, Streams, geometric
 _RATE_TOLERANCE = 0.01  # The noise stands still while drift changes the rate by less than this.
 
 
-class Wait(NamedTuple):
+class Arrival(NamedTuple):
     """The next cycle with an error, before its frame is picked."""
 
     gap: Array
@@ -44,17 +44,17 @@ class Waiting:
 
     def until_error(
         self, noise: Noise, truth: Any, undone: Array, word: Array, streams: Streams, limit: Any
-    ) -> Wait:
+    ) -> Arrival:
         """Draw the gap from a random word, and let the noise drift for at most `limit` cycles."""
         gap = geometric(word, self.log_quiet)
         elapsed = jnp.clip(limit, 0, gap)
         if self.drift is not None:
             moved = noise.advance(truth, elapsed * self.drift, streams.key(TRUTH))
             truth = jax.tree.map(functools.partial(jnp.where, elapsed > 0), moved, truth)
-        return Wait(gap, elapsed, truth, noise.matrix(truth), None, self.log_quiet)
+        return Arrival(gap, elapsed, truth, noise.matrix(truth), None, self.log_quiet)
 
 
-class _Stretch(NamedTuple):
+class _QuietStretch(NamedTuple):
     is_quiet: Array
     number: Array
     cycles: Array
@@ -85,10 +85,10 @@ class WaitingUnderRotation(Waiting):
 
     def until_error(
         self, noise: Noise, truth: Any, undone: Array, word: Array, streams: Streams, limit: Any
-    ) -> Wait:
+    ) -> Arrival:
         key = streams.key(TRUTH)
 
-        def stretch(now: _Stretch) -> _Stretch:
+        def stretch(now: _QuietStretch) -> _QuietStretch:
             p, _, log_quiet = self._twirled(noise, now.truth, undone)
             gap = geometric(random_words(key, now.number, 1)[0], log_quiet)
             if self.drift is None:
@@ -97,12 +97,12 @@ class WaitingUnderRotation(Waiting):
             passed = jnp.minimum(gap, jnp.ceil(_RATE_TOLERANCE * p.min() / growth))
             truth = noise.advance(now.truth, passed * self.drift, subkey(key, now.number))
             is_quiet = (gap > passed) & (now.cycles + passed <= limit)
-            return _Stretch(is_quiet, now.number + 1, now.cycles + passed, truth)
+            return _QuietStretch(is_quiet, now.number + 1, now.cycles + passed, truth)
 
-        end = _Stretch(jnp.asarray(limit >= 0), jnp.uint32(0), jnp.zeros(()), truth)
+        end = _QuietStretch(jnp.asarray(limit >= 0), jnp.uint32(0), jnp.zeros(()), truth)
         if self.drift is None:
             end = stretch(end)
         else:
             end = jax.lax.while_loop(lambda now: now.is_quiet, stretch, end)
         p, matrix, log_quiet = self._twirled(noise, end.truth, undone)
-        return Wait(end.cycles, jnp.clip(limit, 0, end.cycles), end.truth, matrix, p, log_quiet)
+        return Arrival(end.cycles, jnp.clip(limit, 0, end.cycles), end.truth, matrix, p, log_quiet)
