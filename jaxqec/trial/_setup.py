@@ -172,16 +172,23 @@ def checked_setup(
     decoder = find_decoder(decoder, "trials")
     code, paper_rule = decoder.accept(code, "trials"), keeps_paper_rule(code, estimator, policy)
     setup = Setup(code, noise, estimator, policy, decoder, per_qubit, paper_rule)
-    _check_pooling(setup)
+    _check_gaussian(setup)
     return setup
 
 
-def _check_pooling(setup: Setup) -> None:
-    if type(estimator := setup.estimator) is not GaussianFilter:
+def _check_gaussian(setup: Setup) -> None:
+    if not isinstance(estimator := setup.estimator, GaussianFilter):
+        return
+    has_spread = getattr(setup.noise, "spread", None) is not None
+    if type(estimator) is not GaussianFilter:
+        would_pool = has_spread and setup.per_qubit and estimator.pooled is None
+        if would_pool or (setup.rotates and estimator.rotation is None):
+            warnings.warn(
+                "a subclass of GaussianFilter can neither learn a rotation nor pool", stacklevel=5
+            )
         return
     if estimator.pooled and (setup.rotates or not setup.per_qubit):
         raise ValueError("pooled=True needs a frame for each qubit (per_qubit), and no rotation")
-    has_spread = getattr(setup.noise, "spread", None) is not None
     if setup.rotates and has_spread and setup.per_qubit and estimator.pooled is None:
         warnings.warn("under a rotation, each qubit's filter learns alone", stacklevel=5)
 

@@ -14,6 +14,7 @@ from jaxqec._support.precision import ArrayLike, is_traced
 from jaxqec._support.pytrees import pytree
 from jaxqec.codes import Code
 from jaxqec.filters import Filter
+from jaxqec.geometry import product
 from jaxqec.noise import Noise, check_rotations
 from jaxqec.steering import Oracle, Policy, keeps_paper_rule
 from jaxqec.trial import _step
@@ -25,6 +26,7 @@ from jaxqec.trial._step import Cycle, State
 
 MAX_STEPS = 10_000_000
 _DEFAULT_CELLS = 512  # As fine as the posterior after 10,000 errors.
+_MOST_SKEW = 1e-4  # As for a frame of plain numbers.
 _LARGE_TAIL = 0.05  # As a share of the lifetime.
 
 
@@ -78,7 +80,7 @@ class Trial:
 
         A step never fails. Its errors are drawn given that the code survives them, and the cycle's
         `p_fail` is the chance that it would not have. The cycle also has `gap`, `frame` and
-        `counts`. A traced frame that is no rotation gives a `p_fail` of NaN.
+        `counts`. A traced frame that is not orthonormal gives a `p_fail` of NaN.
 
         Args:
             state: From `init`, or from the last step.
@@ -86,6 +88,10 @@ class Trial:
             frame: A rotation to use in place of the policy's. With `per_qubit`, it may be one for
                 each qubit.
         """
+        if not isinstance(state, State):
+            raise ValueError(f"state must come from `init` or `step`, not a {type(state).__name__}")
+        if jnp.ndim(state.cycles):
+            raise ValueError("give one trial's state, and use jax.vmap for more")
         with jax.numpy_dtype_promotion("standard"):
             chosen = None if frame is None else self._checked_frame(frame)
             return _step.step(self._model()[1], state, _one_key(key), chosen)[:2]
@@ -102,6 +108,8 @@ class Trial:
             steps: The number of cycles with an error to simulate.
             with_tail: Whether to return the lifetime and its tail, as `has_aux` expects.
         """
+        if is_traced(steps):
+            raise ValueError("steps sets the length of a scan, so under jit it must be static")
         steps = checks.whole_number("steps", steps, 1, MAX_STEPS)
         with jax.numpy_dtype_promotion("standard"):
             lifetime, tail = lifetime_and_tail(*self._model(), _one_key(key), steps)
@@ -128,7 +136,10 @@ class Trial:
         if rotation.shape not in ((3, 3), wanted):
             hint = "" if self.per_qubit else "; a frame for each qubit needs per_qubit=True"
             raise ValueError(f"frame must have shape {wanted}, but has {rotation.shape}{hint}")
-        return jnp.broadcast_to(rotation, wanted)
+        # A traced frame cannot be refused, but an agent must not gain by shrinking it.
+        skew = product(rotation, rotation.mT) - jnp.broadcast_to(jnp.eye(3), rotation.shape)
+        is_orthonormal = (jnp.abs(skew) < _MOST_SKEW).all()
+        return jnp.broadcast_to(jnp.where(is_orthonormal, rotation, jnp.nan), wanted)
 
 
 def _one_key(key: Any) -> Array:

@@ -109,7 +109,9 @@ def test_a_code_that_corrects_nothing_lives_until_its_first_error():
 def test_a_traced_frame_that_is_no_rotation_gives_no_rate():
     trial = jq.Trial(SMALL, NOISE, jq.Static())
     p_fail = jax.jit(lambda x: trial.step(trial.init(KEY), KEY, frame=x)[1].p_fail)
-    assert np.isnan(p_fail(jnp.zeros((3, 3)))) and np.isfinite(p_fail(jnp.eye(3)))
+    assert np.isfinite(p_fail(jnp.eye(3)))
+    for frame in (jnp.zeros((3, 3)), 0.996 * jnp.eye(3), jnp.ones((3, 3)) / 3**0.5):
+        assert np.isnan(p_fail(frame))
 
 
 @pytest.mark.parametrize(
@@ -117,6 +119,9 @@ def test_a_traced_frame_that_is_no_rotation_gives_no_rate():
     [
         (lambda t: t.init(0), "must be a JAX key"),
         (lambda t: t.init(jax.random.split(KEY)), "jax.vmap for more"),
+        (lambda t: t.step((t.init(KEY), None), KEY), "must come from"),
+        (lambda t: t.step(jax.vmap(t.init)(jax.random.split(KEY)), KEY), "one trial's state"),
+        (lambda t: jax.jit(t.lifetime)(KEY, 5), "must be static"),
         (lambda t: t.lifetime(KEY, 0), "steps must be at least 1"),
         (lambda t: t.step(t.init(KEY), KEY, frame=2 * np.eye(3)), "must be a rotation"),
         (lambda t: t.step(t.init(KEY), KEY, frame=np.tile(np.eye(3), (15, 1, 1))), "per_qubit"),
@@ -127,6 +132,14 @@ def test_a_traced_frame_that_is_no_rotation_gives_no_rate():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(jq.Trial(SMALL, NOISE, jq.Static()))
+
+
+def test_a_subclass_is_told_that_it_will_not_cancel_a_rotation():
+    class Subclass(jq.GaussianFilter):
+        pass
+
+    with pytest.warns(UserWarning, match="neither learn a rotation nor pool"):
+        jq.Trial(SMALL, jq.OrientedNoise(0.01, rotation=0.1), Subclass())
 
 
 def test_a_sweep_under_vmap_is_each_trial_by_itself():

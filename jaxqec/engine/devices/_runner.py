@@ -185,7 +185,8 @@ class Runner:
             for place in np.flatnonzero(~np.isfinite(column))[:1]:
                 raise FloatingPointError(
                     f"trial {span[place]} ended with {column[place]} among its {name}; "
-                    "the filter, policy or noise model lost its numbers, or a frame is no rotation"
+                    "the filter, policy or noise model lost its numbers, a frame is no rotation, "
+                    "or the noise's matrix does not have trace 1"
                 )
         device = self._programs["lifetimes", self._workers[0]].device
         return Batch(span, columns, 0.0, device.device_kind)
