@@ -65,6 +65,7 @@ def test_a_policy_with_numbers_of_any_kind_runs_and_is_stored(make, tmp_path):
     assert np.abs(tracker.frame).max(1).min() < 0.999
 
 
+@pytest.mark.slow
 def test_an_edit_is_noticed_even_in_a_global_and_the_old_trials_are_kept(tmp_path, monkeypatch):
     def run(directory, **options):
         return jq.simulate(SMALL, NOISE, AxisAverage(), out=tmp_path / directory, **options)
@@ -81,11 +82,13 @@ def test_an_edit_is_noticed_even_in_a_global_and_the_old_trials_are_kept(tmp_pat
     np.testing.assert_array_equal(run("a", trials=200).lifetimes[:100], before.lifetimes)
 
 
+@pytest.mark.slow
 def test_an_estimate_that_is_isotropic_up_to_rounding_still_gives_a_frame():
     """Equal numbers of X, Y and Z errors make this filter's estimate so, in a few trials."""
     assert jq.simulate(SMALL, NOISE, AxisAverage(), trials=8000).gain > 1
 
 
+@pytest.mark.slow
 def test_a_run_that_noted_no_code_extends_only_if_its_trials_repeat(tmp_path, monkeypatch):
     runs = shutil.copytree(FIXTURE, tmp_path / "runs")
     (old,) = jq.load_results(runs)
@@ -111,6 +114,7 @@ def test_the_oracle_finds_the_best_frame_under_a_user_s_noise():
     assert "oracle_revision" in result.problem and "oracle" not in str(result).splitlines()[0]
 
 
+@pytest.mark.slow
 def test_a_user_s_decoder_fails_at_the_exact_rate():
     channel, steane = jq.Channel.from_rates((0.02, 0.004, 0.01)), jq.Code.parse("steane-7")
     problem = make_problem(steane, jq.GivenNoise(channel), jq.Static(), decoder=own_parts.Hamming())

@@ -111,6 +111,7 @@ def test_the_gradient_s_mean_is_the_slope_of_simulate(name):
     assert_agree(slopes, expected, precision)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("decoder", ["lookup", own_parts.Hamming()], ids=["exact", "estimated"])
 def test_the_gradient_under_a_real_decoder_is_the_exact_one(decoder):
     def lifetime(rates, key):
