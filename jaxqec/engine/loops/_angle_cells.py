@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxqec._xla import arg_max
+from jaxqec._xla import first_true, largest
 from jaxqec.filters import cell_nodes
 
 _WINDOW_CELLS = 129
@@ -75,7 +75,7 @@ class EqualCells:
 
 def recentred(window: Window, logs: Array) -> tuple[Window, Array]:
     """Return equal cells with these log-weights, the most probable first; and its old offset."""
-    best = arg_max(logs)
+    best = _most_probable(logs)
     evidence = window.log_evidence + logsumexp(logs) - logsumexp(window.log_weights)
     moved = Window(jnp.roll(logs, -best) - logs[best], window.offsets, evidence)
     return moved, window.offsets[best]
@@ -108,10 +108,16 @@ class RefiningCells:
         sin_squared = jnp.sin(offsets) ** 2
         cell_average = sin_squared + (offsets[1] - offsets[0]) ** 2 / 12
         logs = old + x_errors * jnp.log1p(-sin_squared) + z * jnp.log(cell_average)
-        best = arg_max(logs)
+        best = _most_probable(logs)
         masses = logsumexp(logs, b=offsets[1] - offsets[0]), logsumexp(window.log_weights, b=cell)
         evidence = window.log_evidence + masses[0] - masses[1]
         return Window(logs - logs[best], offsets - offsets[best], evidence), offsets[best]
+
+
+def _most_probable(logs: Array) -> Array:
+    """Return the first of the best cells. Mirrored cells tie, and rounding must not part them."""
+    top = largest(logs)
+    return first_true(logs >= top - 1e-11 * (1 + jnp.abs(top)))
 
 
 def _centres(half_width: Array) -> Array:
